@@ -1,0 +1,50 @@
+"""Differentiable Bayesian inference for pulsar timing.
+
+Names are imported on first use, so that the command line starts without loading JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from ptainfer import runtime
+
+__version__ = "0.1.0"
+
+runtime.configure()
+
+_MODULES = {
+    "correlations": "signals.correlations",
+    "presets": "presets",
+    "spectra": "signals.spectra",
+}
+_NAMES = {
+    "errors": ["InputError", "PtainferWarning"],
+    "data.pulsar": ["Pulsar"],
+    "data.read": ["read_pulsar", "read_pulsars"],
+    "data.noise": ["read_noise", "write_noise"],
+    "data.reduced": ["read_reduced", "write_reduced"],
+    "signals.bases": ["Fourier"],
+    "signals.delay": ["Delay"],
+    "signals.parameters": ["declare"],
+    "signals.process": ["Process"],
+    "signals.timing_model": ["TimingModel"],
+    "signals.white": ["WhiteNoise"],
+    "model": ["Model"],
+    "inference.optimise": ["fit_map"],
+    "inference.sampling": ["sample"],
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = sorted([*_MODULES, *_HOMES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"ptainfer.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"ptainfer.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'ptainfer' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from ptainfer.cli.app import main
+
+main()

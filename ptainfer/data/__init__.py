@@ -1,0 +1,1 @@
+"""Pulsars, selections of their TOAs, and the files that hold them."""

@@ -1,0 +1,42 @@
+"""Process-wide settings: float64, one JAX device per core, and where caches live."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+MAX_CPU_DEVICES = 16
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def configure() -> None:
+    """Turn on float64 and give JAX one CPU device per core, without importing it.
+
+    Chains run in parallel only on separate devices, whose number is fixed by JAX's first operation.
+    A device count that the user has set is kept.
+    """
+    count = min(cores(), MAX_CPU_DEVICES)
+    user_set = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", "")
+    jax = sys.modules.get("jax")
+    if jax is None:
+        os.environ["JAX_ENABLE_X64"] = "1"
+        if not user_set:
+            os.environ["JAX_NUM_CPU_DEVICES"] = str(count)
+        return
+    jax.config.update("jax_enable_x64", True)
+    if not user_set and jax.config.jax_num_cpu_devices < 0:
+        with contextlib.suppress(RuntimeError):  # JAX is already running; `sample` says what that costs
+            jax.config.update("jax_num_cpu_devices", count)
+
+
+def cache_folder() -> Path:
+    """Where results that can be made again are kept: `PTAINFER_CACHE`, or the user's cache folder."""
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("PTAINFER_CACHE") or user_cache_path("ptainfer"))

@@ -1,0 +1,1 @@
+"""What a user declares: white noise, timing model, processes and delays."""

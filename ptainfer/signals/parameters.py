@@ -1,0 +1,115 @@
+"""The parameters of plain functions, and their default priors."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpyro.distributions as dist
+
+from ptainfer.errors import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Any function's arguments of these names get these priors, unless it declares its own.
+USUAL_PRIORS = {"log10_A": dist.Uniform(-20.0, -11.0), "gamma": dist.Uniform(0.0, 7.0)}
+USUAL_COMMON_PRIORS = USUAL_PRIORS | {"log10_A": dist.Uniform(-18.0, -11.0)}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One named number or vector of a model. It is free unless it has a `value`.
+
+    Attributes:
+        pulsar: the one pulsar that it acts on, or None if it is shared.
+        group: parameters of one group are tied closely enough to be moved together.
+    """
+
+    name: str
+    pulsar: str | None
+    group: str
+    prior: dist.Distribution | None = None
+    value: Any = None
+    shape: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What `declare` records on a function."""
+
+    priors: Mapping[str, dist.Distribution] = field(default_factory=dict)
+    per_frequency: tuple[str, ...] = ()
+
+
+def declare(*, per_frequency: Iterable[str] = (), **priors: dist.Distribution) -> Callable[[F], F]:
+    """Give a spectrum, correlation or delay its default priors.
+
+    Arguments named in `per_frequency` are vectors, with one entry for each frequency of the basis.
+    Any other argument has the shape of its prior.
+    """
+
+    def record(function: F) -> F:
+        function.declaration = Declaration(priors, tuple(per_frequency))  # type: ignore[attr-defined]
+        return function
+
+    return record
+
+
+def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function behind any `functools.partial`."""
+    return unwrapped(function.func) if isinstance(function, functools.partial) else function
+
+
+def declaration(function: Callable[..., Any]) -> Declaration:
+    """What was declared for this function, if anything."""
+    return getattr(unwrapped(function), "declaration", Declaration())
+
+
+def arguments(function: Callable[..., Any], skip: int) -> dict[str, Any]:
+    """The function's arguments after the first `skip`, each with its default or None."""
+    if not callable(function):
+        raise InputError(f"{function!r} is not a function. Pass the function itself, without calling it.")
+    listed = list(inspect.signature(function).parameters.values())
+    if len(listed) < skip or any(a.kind in (a.VAR_POSITIONAL, a.VAR_KEYWORD) for a in listed):
+        raise InputError(
+            f"{function_name(function)} must take {skip} data argument(s) and then each parameter by name, "
+            "with no *args or **kwargs."
+        )
+    return {a.name: None if a.default is a.empty else a.default for a in listed[skip:]}
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    """A name for a function that is the same in every run."""
+    if isinstance(function, functools.partial):
+        bound = [*map(repr, function.args), *(f"{k}={v!r}" for k, v in function.keywords.items())]
+        return f"{function_name(function.func)}({', '.join(bound)})"
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def parameter_name(*parts: str | None) -> str:
+    """Enterprise's naming: pulsar, signal or backend, and argument, joined by underscores."""
+    return "_".join(part for part in parts if part)
+
+
+def parameters_of(
+    function: Callable[..., Any],
+    names: Mapping[str, Any],
+    signal: str,
+    pulsar: str | None,
+    frequencies: int = 0,
+) -> dict[str, Parameter]:
+    """The parameter behind each of these arguments, which map to their defaults."""
+    declared = declaration(function)
+    priors = (USUAL_PRIORS if pulsar else USUAL_COMMON_PRIORS) | dict(declared.priors)
+    return {
+        argument: Parameter(
+            name=parameter_name(pulsar, signal, argument),
+            pulsar=pulsar,
+            group=signal,
+            prior=priors.get(argument),
+            value=default,
+            shape=(frequencies,) if argument in declared.per_frequency else (),
+        )
+        for argument, default in names.items()
+    }

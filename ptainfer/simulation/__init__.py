@@ -1,0 +1,1 @@
+"""Mock data, and calibration against it."""

@@ -1,0 +1,1 @@
+"""Timing-model fits and spectra of timing noise."""

@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import ptainfer  # noqa: F401  (float64 and the device count, before any test touches JAX)
+
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=20, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data. Without it a test skips, except under CI, where it fails."""
+    folder = Path(os.environ.get("PTAINFER_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+    if not (folder / "ng15").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data in {folder}; set PTAINFER_DATA")
+    return folder
