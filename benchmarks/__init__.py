@@ -1,0 +1,1 @@
+"""Timings and long statistical studies. Run each as `python -m benchmarks.NAME`."""
