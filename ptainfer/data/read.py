@@ -1,0 +1,166 @@
+"""Reading pulsars from whatever holds them."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ptainfer.data.enterprise import from_enterprise
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.data.text import existing
+from ptainfer.errors import InputError, listing, warn
+from ptainfer.files import PathLike
+
+FEATHER = (".feather", ".arrow")
+HDF5 = (".hdf5", ".h5", ".hdf")
+TABLE = (".csv", ".tsv", ".txt", ".dat")
+FORMATS = "a .feather or .hdf5 file, a par and a tim file, or a table (.csv, .tsv, .txt, .dat)"
+
+
+def read_pulsar(
+    source: Any,
+    tim: PathLike | None = None,
+    ephem: PathLike | None = None,
+    clock_dir: PathLike | None = None,
+    *,
+    refit: bool = False,
+    cache: bool = True,
+) -> Pulsar:
+    """Read a Feather or HDF5 file, a par and a tim file, a plain table, or an Enterprise or Discovery pulsar.
+
+    The other arguments are for par and tim files, which PINT reads.
+
+    Args:
+        ephem: a planetary ephemeris in place of the par file's, by name ("DE440") or as a .bsp file.
+        clock_dir: a copy of the IPTA clock repository. With it, nothing is fetched from the network.
+        refit: first refit the par file by weighted least squares, as one that was made with another
+            ephemeris needs.
+        cache: keep the result in ptainfer's cache, and use it while the files are unchanged.
+    """
+    if tim is not None:
+        from ptainfer.data.partim import ParTim
+
+        files = ParTim(source, tim, ephem=ephem, clock_dir=clock_dir, cache=cache)
+        return (files.refitted() if refit else files).pulsar
+    pulsar = _read_one(source)
+    if ephem is not None or clock_dir is not None or refit:
+        warn(
+            f"{pulsar.label}: an ephemeris, clock files or a refit apply only to par and tim files; ignored."
+        )
+    return pulsar
+
+
+def read_pulsars(
+    sources: PathLike | Iterable[Any],
+    ephem: PathLike | None = None,
+    clock_dir: PathLike | None = None,
+    *,
+    cache: bool = True,
+) -> list[Pulsar]:
+    """Read a folder of pulsars in order of file name, or a list of files, folders, (par, tim) pairs or objects.
+
+    A par file goes with the tim file of the same name, less any inner suffixes: `X.gls.par` with `X.tim`.
+    """
+    pulsars: dict[str, Pulsar] = {}
+    for entry in pulsar_sources(sources):
+        pulsar = read_pulsar(*entry, ephem, clock_dir, cache=cache) if len(entry) == 2 else _read_one(*entry)
+        if pulsar.name in pulsars:
+            first, second = (p.source or "a pulsar object" for p in (pulsars[pulsar.name], pulsar))
+            raise InputError(f"{pulsar.name} is given twice, by {first} and by {second}. Keep one of them.")
+        pulsars[pulsar.name] = pulsar
+    return list(pulsars.values())
+
+
+def pulsar_sources(sources: PathLike | Iterable[Any]) -> list[tuple[Any, ...]]:
+    """The arguments to `read_pulsar` for each pulsar that `read_pulsars` would read. Nothing is opened."""
+    entries: list[Any] = []
+    for entry in sources if isinstance(sources, Iterable) and not _is_path(sources) else [sources]:
+        if _is_path(entry):
+            path = Path(entry).expanduser()
+            entries += _folder(path) if path.is_dir() else [existing(path)]
+        else:
+            entries.append(entry)
+    if not entries:
+        raise InputError(f"No pulsars were given. Give a folder, or {FORMATS}.")
+    pairs = _pair(*([e for e in entries if _suffix(e) == suffix] for suffix in (".par", ".tim")))
+    return [
+        (e, pairs[e])
+        if _suffix(e) == ".par"
+        else tuple(e)
+        if isinstance(e, tuple | list) and len(e) == 2
+        else (e,)
+        for e in entries
+        if _suffix(e) != ".tim"
+    ]
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _suffix(source: Any) -> str:
+    return source.suffix.lower() if isinstance(source, Path) else ""
+
+
+def _read_one(source: Any) -> Pulsar:
+    if isinstance(source, Pulsar):
+        return source
+    if not _is_path(source):
+        return from_enterprise(source)
+    if Path(source).is_dir():
+        raise InputError(f"{source}: is a folder. Name one pulsar's file, or use read_pulsars for them all.")
+    path = existing(source)
+    suffix = _suffix(path)
+    if suffix in FEATHER:
+        from ptainfer.data.feather import read_feather as reader
+    elif suffix in HDF5:
+        from ptainfer.data.hdf5 import read_hdf5 as reader
+    elif suffix in TABLE:
+        from ptainfer.data.table import read_table as reader
+    elif suffix in (".par", ".tim"):
+        raise InputError(f"{path}: a par file and a tim file go together. Give both, the par file first.")
+    elif suffix in (".pkl", ".pickle"):
+        raise InputError(f"{path}: pickles are not read. Convert it with Enterprise's psr.to_feather(path).")
+    else:
+        raise InputError(f"{path}: is not a kind of pulsar file that ptainfer knows. Give {FORMATS}.")
+    try:
+        return reader(path)
+    except InputError:
+        raise
+    except (ValueError, TypeError, AttributeError, IndexError, KeyError) as error:
+        raise InputError(
+            f"{path}: its content is not laid out as a pulsar's ({error}). Write it again from its source."
+        ) from error
+
+
+def _folder(folder: Path) -> list[Path]:
+    """The pulsar files in a folder and in its `par` and `tim` subfolders; failing those, its CSV or TSV tables."""
+    inside = [*folder.glob("*"), *folder.glob("par/*"), *folder.glob("tim/*")]
+    files = sorted(p for p in inside if not p.is_dir() and not p.name.startswith("."))
+    for suffixes in ((*FEATHER, *HDF5, ".par", ".tim"), (".csv", ".tsv")):
+        if found := [p for p in files if _suffix(p) in suffixes]:
+            return found
+    raise InputError(
+        f"{folder}: holds no pulsars. Give a folder of .feather, .hdf5, .par and .tim, or .csv files."
+    )
+
+
+def _pair(pars: list[Path], tims: list[Path]) -> dict[Path, Path]:
+    def likeness(par: Path, tim: Path) -> tuple[int, bool, bool]:
+        shared = os.path.commonprefix([par.stem.split("."), tim.stem.removesuffix("_all").split(".")])
+        return len(shared), par.stem == tim.stem, par.parent == tim.parent
+
+    if len(pars) == len(tims) == 1:
+        return {pars[0]: tims[0]}
+    remedy = "Give each par file one tim file of the same name, or pass (par, tim) pairs."
+    pairs = {}
+    for par in pars:
+        best = max((likeness(par, tim) for tim in tims), default=(0,))
+        matches = [tim for tim in tims if best[0] and likeness(par, tim) == best]
+        if len(matches) != 1:
+            cause = f"could go with {listing(map(str, matches))}" if matches else "has no tim file"
+            raise InputError(f"{par}: {cause}. {remedy}")
+        pairs[par] = matches[0]
+    if alone := [str(tim) for tim in tims if tim not in pairs.values()]:
+        raise InputError(f"{listing(alone)}: has no par file. {remedy}")
+    return pairs

@@ -1,0 +1,95 @@
+"""Text files as people save them: the one place where text input is decoded."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from ptainfer.errors import InputError, suggest
+from ptainfer.files import PathLike
+
+LARGEST_TEXT = 2**30  # bytes; the largest real tim files are some tens of MB
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+
+
+def existing(path: PathLike) -> Path:
+    """The path of a file that exists and is not empty."""
+    try:
+        path = Path(path).expanduser()
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder, where a file is needed. Name a file in it.")
+        if not path.exists():
+            beside = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
+            raise InputError(f"{path}: no such file.{suggest(path.name, beside) or ' Check the path.'}")
+        if path.is_file() and not path.stat().st_size:
+            raise InputError(f"{path}: the file is empty. Copy or write it again.")
+    except OSError as error:
+        raise _unreadable(path, error) from error
+    except TypeError as error:
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.") from error
+    return path
+
+
+def read_text(path: PathLike) -> str:
+    """A file's text with plain newlines and spaces, from UTF-8, UTF-16 or UTF-32, with or without a mark."""
+    path = existing(path)
+    try:
+        with path.open("rb") as file:
+            raw = file.read(min(path.stat().st_size or LARGEST_TEXT, LARGEST_TEXT) + 1)
+    except OSError as error:
+        raise _unreadable(path, error) from error
+    if len(raw) > LARGEST_TEXT:
+        raise InputError(
+            f"{path}: is over the limit of 1 GiB for a text file. Check that it is the right file."
+        )
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{path}, line {line}: is not {encoding.upper()} text (byte {raw[error.start]:#04x}). "
+            "If it is a text file, save it as UTF-8."
+        ) from error
+    text = text.replace("\ufeff", "").replace("\u00a0", " ").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise InputError(f"{path}: holds binary data, not text. Check that it is the right file.")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def content_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line that is not blank or a comment, with its number, less any comment that ends it."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        if content := re.sub(r"(^|\s)#.*", "", line).strip():
+            yield number, content
+
+
+def plain_number(word: str) -> str | None:
+    """A number spelled as Python reads it, from one with a Fortran D or a typeset minus; None if it is none."""
+    word = word.replace("\u2212", "-")
+    return word.replace("D", "e").replace("d", "e") if _NUMBER.fullmatch(word) else None
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    even, odd = raw[:200:2], raw[1:200:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > 0.8 * len(high) and 0 not in low:
+            return encoding
+    return "utf-8"
+
+
+def _unreadable(path: PathLike, error: OSError) -> InputError:
+    return InputError(
+        f"{path}: cannot be read ({error.strerror or error}). Check the path and its permissions."
+    )
