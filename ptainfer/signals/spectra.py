@@ -5,11 +5,28 @@ from jaxtyping import Array
 from numpyro.distributions import Uniform
 
 from ptainfer.constants import YEAR
+from ptainfer.linalg import kernels
+from ptainfer.linalg.power_law import generalised_kernel
+from ptainfer.linalg.toeplitz import TAIL_FADE, smooth_step
+from ptainfer.signals.kernels import Kernel
 from ptainfer.signals.parameters import declare
 
 LN10 = 2.302585092994046
 
+# Closed forms diverge at slopes 1 and 7. This close to either, their share is below round-off.
+_EDGE = 1e-9
 
+
+def _power_law_kernel(lag: Array, log10_A: Array, gamma: Array) -> Array:
+    span, slope = lag.max(), jnp.clip(gamma, 1 + _EDGE, 7 - _EDGE)
+    return power_law(1 / span, log10_A, slope) / span * generalised_kernel(lag / span, slope)
+
+
+@Kernel(
+    _power_law_kernel,
+    degree=2,
+    share=lambda gamma, **_: smooth_step(gamma - 1) * smooth_step((7 - gamma) / TAIL_FADE),
+).attach
 def power_law(f: Array, log10_A: Array, gamma: Array) -> Array:
     """A² / (12π²) yr³ (f yr)^-gamma, with A the characteristic strain at 1 / yr."""
     return YEAR**3 / (12 * jnp.pi**2) * jnp.exp(2 * LN10 * log10_A - gamma * jnp.log(f * YEAR))
@@ -33,3 +50,55 @@ def broken_power_law(
 def free_spectrum(f: Array, log10_rho: Array) -> Array:
     """An rms of rho seconds in each frequency bin."""
     return 10 ** (2 * log10_rho) / jnp.diff(f, prepend=0.0)
+
+
+def _corner_kernel(lag: Array, log10_A: Array, gamma: Array, log10_fc: Array) -> Array:
+    corner, slope = jnp.exp(LN10 * log10_fc), jnp.maximum(gamma, 1 + _EDGE)
+    return kernels.corner_law(lag, power_law(corner, log10_A, slope), corner, slope)
+
+
+@declare(log10_fc=Uniform(-10.0, -7.0))
+@Kernel(_corner_kernel, share=lambda gamma, **_: smooth_step(gamma - 1)).attach
+def corner_power_law(f: Array, log10_A: Array, gamma: Array, log10_fc: Array) -> Array:
+    """The power law at √(f² + fc²): flat below the corner frequency fc."""
+    return power_law(jnp.hypot(f, 10.0**log10_fc), log10_A, gamma)
+
+
+_RMS, _LENGTH = Uniform(-10.0, -4.0), Uniform(6.0, 10.0)
+
+
+def _exponential_kernel(lag: Array, log10_sigma: Array, log10_length: Array) -> Array:
+    return kernels.exponential(lag, 100.0**log10_sigma, 10.0**log10_length)
+
+
+@declare(log10_sigma=_RMS, log10_length=_LENGTH)
+@Kernel(_exponential_kernel).attach
+def exponential(f: Array, log10_sigma: Array, log10_length: Array) -> Array:
+    """The spectrum of the covariance sigma² exp(-|t| / length), with sigma and length in seconds."""
+    length = 10.0**log10_length
+    return 4 * 100.0**log10_sigma * length / (1 + (2 * jnp.pi * f * length) ** 2)
+
+
+def _matern32_kernel(lag: Array, log10_sigma: Array, log10_length: Array) -> Array:
+    return kernels.matern32(lag, 100.0**log10_sigma, 10.0**log10_length)
+
+
+@declare(log10_sigma=_RMS, log10_length=_LENGTH)
+@Kernel(_matern32_kernel).attach
+def matern32(f: Array, log10_sigma: Array, log10_length: Array) -> Array:
+    """The spectrum of sigma² (1 + x) exp(-x), x = √3 |t| / length, with sigma and length in seconds."""
+    length = 10.0**log10_length
+    return 24 * 3**0.5 * 100.0**log10_sigma * length / (3 + (2 * jnp.pi * f * length) ** 2) ** 2
+
+
+def _gaussian_kernel(lag: Array, log10_sigma: Array, log10_f0: Array, log10_width: Array) -> Array:
+    return kernels.gaussian(lag, 100.0**log10_sigma, 10.0**log10_f0, 10.0**log10_width)
+
+
+@declare(log10_sigma=_RMS, log10_f0=Uniform(-9.0, -7.5), log10_width=Uniform(-10.0, -8.0))
+@Kernel(_gaussian_kernel).attach
+def gaussian(f: Array, log10_sigma: Array, log10_f0: Array, log10_width: Array) -> Array:
+    """A line of rms sigma seconds: normal densities of this width about f0 and -f0, in Hz."""
+    centre, width = 10.0**log10_f0, 10.0**log10_width
+    lines = jnp.exp(-(((f - centre) / width) ** 2) / 2) + jnp.exp(-(((f + centre) / width) ** 2) / 2)
+    return 100.0**log10_sigma * lines / (jnp.sqrt(2 * jnp.pi) * width)
