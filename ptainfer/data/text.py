@@ -1,14 +1,17 @@
 """Text files as people save them: the one place where text input is decoded."""
 
 import codecs
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from ptainfer.errors import InputError, suggest
 from ptainfer.files import PathLike
 
 LARGEST_TEXT = 2**30  # bytes; the largest real tim files are some tens of MB
+DEEPEST_INCLUDE = 20
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -93,3 +96,46 @@ def _unreadable(path: PathLike, error: OSError) -> InputError:
     return InputError(
         f"{path}: cannot be read ({error.strerror or error}). Check the path and its permissions."
     )
+
+
+class Line(NamedTuple):
+    """A line of text, and where it stands."""
+
+    path: Path
+    number: int
+    text: str
+
+    @property
+    def place(self) -> str:
+        return f"{self.path}, line {self.number}"
+
+
+def included_lines(path: PathLike, parents: tuple[Path, ...] = ()) -> Iterator[Line]:
+    """The lines of a par or tim file, with each INCLUDE line followed by the lines that it brings in.
+
+    END ends its own file, and nothing between SKIP and NOSKIP is read; such lines become comments.
+    """
+    path = existing(path)
+    skipping = ended = False
+    for number, text in enumerate(read_text(path).removesuffix("\n").split("\n"), start=1):
+        word, *rest = text.split(maxsplit=1) or [""]
+        command = word.upper()
+        ended |= command == "END"
+        skipping = command == "SKIP" or (skipping and command != "NOSKIP")
+        line = Line(path, number, f"C {text}" if ended or skipping or command == "NOSKIP" else text)
+        yield line
+        if command == "INCLUDE" and not (ended or skipping):
+            name = re.sub(r"\s#.*", "", "".join(rest)).strip().strip("\"'").replace("\\", "/")
+            outer = (*parents, path.resolve())
+            found = [
+                folder / name for folder in (path.parent, outer[0].parent) if os.path.isfile(folder / name)
+            ]  # noqa: PTH113
+            if not found:
+                raise InputError(
+                    f"{line.place}: the included {name!r} is not in {path.parent}. Mend the path."
+                )
+            if found[0].resolve() in outer or len(outer) > DEEPEST_INCLUDE:
+                raise InputError(
+                    f"{line.place}: {name} includes itself, or nests too deeply. Remove the line."
+                )
+            yield from included_lines(found[0], outer)
