@@ -2,14 +2,16 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ptainfer.errors import InputError
+from ptainfer.errors import InputError, listing
 
 PathLike = str | os.PathLike[str]
+CHECKPOINT = "checkpoint.npz"
+POSTERIOR = "posterior.nc"
 
 
 @contextmanager
@@ -31,6 +33,43 @@ def atomic(path: PathLike) -> Iterator[Path]:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+@contextmanager
+def claim(folder: PathLike, results: Iterable[str], overwrite: bool) -> Iterator[Path]:
+    """Hold a folder for one run, which will write these files.
+
+    It is refused if another run holds it, or if any of the files is there and `overwrite` is not set.
+    The hold is the operating system's, so it ends with the process, however that ends.
+    """
+    import filelock
+
+    folder = Path(folder)
+    lock = filelock.FileLock(folder.resolve() / ".lock", timeout=0, is_singleton=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        outermost = not lock.is_locked
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"{folder}: another run is writing here. Wait for it, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot hold results ({error.strerror}). Choose another folder."
+        ) from error
+    try:
+        if not overwrite and (found := [name for name in results if (folder / name).exists()]):
+            resumable = ", continue that run with --resume" if (folder / CHECKPOINT).exists() else ""
+            raise InputError(
+                f"{folder}: already holds {listing(found)}. Choose another folder{resumable}, "
+                "or replace the results with --overwrite."
+            )
+        for stale in folder.glob(".partial-*") if outermost else ():
+            stale.unlink()
+        yield folder
+    finally:
+        lock.release()
 
 
 def write_text(path: PathLike, text: str) -> None:

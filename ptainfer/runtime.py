@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 MAX_CPU_DEVICES = 16
@@ -33,6 +34,19 @@ def configure() -> None:
     if not user_set and jax.config.jax_num_cpu_devices < 0:
         with contextlib.suppress(RuntimeError):  # JAX is already running; `sample` says what that costs
             jax.config.update("jax_num_cpu_devices", count)
+
+
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Limit the threads of each BLAS call, for work that is already spread over the cores.
+
+    BLAS threads spin while they wait, so more threads than cores can be ten times slower than one.
+    """
+    import scipy.linalg  # noqa: F401  (JAX uses SciPy's BLAS, which must be loaded to be limited)
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    with threadpool_limits(min([count, *(pool["num_threads"] for pool in threadpool_info())])):
+        yield
 
 
 def cache_folder() -> Path:

@@ -24,6 +24,7 @@ class Parameter:
     Attributes:
         pulsar: the one pulsar that it acts on, or None if it is shared.
         group: parameters of one group are tied closely enough to be moved together.
+        optional: the function has a default, which holds unless the user fixes the parameter or gives a prior.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Parameter:
     prior: dist.Distribution | None = None
     value: Any = None
     shape: tuple[int, ...] = ()
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,8 @@ def declaration(function: Callable[..., Any]) -> Declaration:
     return getattr(unwrapped(function), "declaration", Declaration())
 
 
-def arguments(function: Callable[..., Any], skip: int) -> dict[str, Any]:
-    """The function's arguments after the first `skip`, each with its default or None."""
+def arguments(function: Callable[..., Any], skip: int) -> dict[str, bool]:
+    """The function's arguments after the first `skip`, and whether each has a default."""
     if not callable(function):
         raise InputError(f"{function!r} is not a function. Pass the function itself, without calling it.")
     listed = list(inspect.signature(function).parameters.values())
@@ -76,7 +78,7 @@ def arguments(function: Callable[..., Any], skip: int) -> dict[str, Any]:
             f"{function_name(function)} must take {skip} data argument(s) and then each parameter by name, "
             "with no *args or **kwargs."
         )
-    return {a.name: None if a.default is a.empty else a.default for a in listed[skip:]}
+    return {a.name: a.default is not a.empty for a in listed[skip:]}
 
 
 def function_name(function: Callable[..., Any]) -> str:
@@ -94,12 +96,12 @@ def parameter_name(*parts: str | None) -> str:
 
 def parameters_of(
     function: Callable[..., Any],
-    names: Mapping[str, Any],
+    names: Mapping[str, bool],
     signal: str,
     pulsar: str | None,
     frequencies: int = 0,
 ) -> dict[str, Parameter]:
-    """The parameter behind each of these arguments, which map to their defaults."""
+    """The parameter behind each of these `arguments`."""
     declared = declaration(function)
     priors = (USUAL_PRIORS if pulsar else USUAL_COMMON_PRIORS) | dict(declared.priors)
     return {
@@ -108,8 +110,8 @@ def parameters_of(
             pulsar=pulsar,
             group=signal,
             prior=priors.get(argument),
-            value=default,
+            optional=optional,
             shape=(frequencies,) if argument in declared.per_frequency else (),
         )
-        for argument, default in names.items()
+        for argument, optional in names.items()
     }

@@ -1,0 +1,187 @@
+"""One pulsar's linear model, y = M ε + Σ F w + delays + n, as plain NumPy. Every likelihood starts here."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ptainfer.data.reduced import ReducedPulsar
+from ptainfer.errors import InputError, listing, warn
+from ptainfer.linalg.epochs import EpochCovariance
+from ptainfer.linalg.triangular import independent_columns, triangular_factor
+from ptainfer.signals.bases import FourierGrid
+from ptainfer.signals.delay import DelayTerm
+from ptainfer.signals.process import ProcessTerm
+from ptainfer.signals.signal import AnyPulsar, Values, with_toas
+from ptainfer.signals.timing_model import TimingTerm
+from ptainfer.signals.white import WhiteTerm
+
+T = TypeVar("T")
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The measurements: first the TOAs, in their own order, then one row for each Gaussian timing prior.
+
+    A prior ε_j ~ N(μ, σ²) is exactly a measurement μ of ε_j with error σ under a flat prior.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    design: np.ndarray  # M, of full column rank
+    timing_parameters: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """The R of the whitened [M, F, y] = Q R, and ln of the normalisation of the white noise."""
+
+    factor: np.ndarray
+    timing: int  # the number of M's columns
+    log_normalisation: float
+
+
+class Layout:
+    """The terms that a model's signals give one pulsar, and the columns that they share.
+
+    Attributes:
+        place: each process's columns within F. Those of common processes come first, and moving ones last.
+        width: the number of F's columns that do not move.
+    """
+
+    def __init__(self, pulsar: AnyPulsar, terms: Sequence[Any]):
+        self.pulsar, self.terms = pulsar, tuple(terms)
+        self.delays = self.of_type(DelayTerm)
+        self.processes = sorted(
+            self.of_type(ProcessTerm),
+            key=lambda t: (t.moves, not t.process.correlated, t.process.correlation is None, t.name),
+        )
+        names = [term.name for term in (*self.processes, *self.delays)] + ["timing_model", "white_noise"]
+        names += ["timing_model"] * (len(self.of_type(TimingTerm)) - 1)
+        for name in {name for name in names if names.count(name) > 1}:
+            raise InputError(f"{pulsar.label}: two of its signals are called {name!r}. Rename or remove one.")
+        self._widest: dict[Hashable, ProcessTerm] = {}
+        for term in self.processes:
+            self._widest[term.family] = max(
+                self._widest.get(term.family, term), term, key=lambda t: t.grid.size
+            )
+        sizes = [term.grid.size for term in self._widest.values()]
+        starts = dict(zip(self._widest, np.cumsum([0, *sizes]).tolist(), strict=False))
+        self.place = {t.name: slice(starts[t.family], starts[t.family] + t.grid.size) for t in self.processes}
+        self.width = max((self.place[t.name].stop for t in self.processes if not t.moves), default=0)
+        if isinstance(pulsar, ReducedPulsar):
+            self._check_reduced(pulsar)
+        else:
+            self._check_polynomials()
+
+    def of_type(self, kind: type[T]) -> list[T]:
+        """The terms of one kind."""
+        return [term for term in self.terms if isinstance(term, kind)]
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The measurements and the timing model, less any null or dependent columns."""
+        pulsar = with_toas(self.pulsar, "this")
+        values, errors, design = pulsar.residuals, pulsar.errors, pulsar.design_matrix[:, :0]
+        for term in self.of_type(TimingTerm):
+            design = pulsar.design_matrix
+            if len(term.columns):
+                values, errors = np.r_[values, term.means], np.r_[errors, term.widths]
+                design = np.vstack([design, np.eye(design.shape[1])[term.columns]])
+        names = np.array(pulsar.timing_parameters[: design.shape[1]], dtype=str)
+        kept = independent_columns(design / errors[:, None])
+        if len(kept) < len(names):
+            warn(
+                f"{pulsar.label}: dropped null or dependent columns of the design matrix: "
+                f"{listing(np.delete(names, kept), 20)}."
+            )
+            design = design[:, kept]
+        return Rows(values, errors, design, tuple(names[kept].tolist()))
+
+    @cached_property
+    def white(self) -> WhiteTerm:
+        """The white noise of all rows."""
+        return WhiteTerm.combine(self.of_type(WhiteTerm), len(self.rows.values), self.pulsar.label)
+
+    def noise(self, values: Values) -> EpochCovariance:
+        """The covariance of n."""
+        return self.white.covariance(self.rows.errors, values)
+
+    def extend(self, per_toa: np.ndarray) -> np.ndarray:
+        """An array with a row per TOA, extended with zeros to all rows."""
+        extra = len(self.rows.values) - len(per_toa)
+        return np.concatenate([per_toa, np.zeros((extra, *per_toa.shape[1:]))]) if extra else per_toa
+
+    def columns(self, term: ProcessTerm, values: Values) -> np.ndarray:
+        """One process's columns."""
+        columns = term.unscaled_columns(self.pulsar)
+        if term.scale is not None:
+            columns *= self._finite(term.scale(values), term.name)[:, None]
+        return self.extend(columns)
+
+    def delay(self, term: DelayTerm, values: Values) -> np.ndarray:
+        """One delay."""
+        return self.extend(self._finite(term.function(values), term.name))
+
+    def system(self, values: Values, delays: Sequence[DelayTerm], moving: bool) -> np.ndarray:
+        """[M, F, y - these delays], with or without the moving columns."""
+        blocks = [self.columns(term, values) for term in self._widest.values() if moving or not term.moves]
+        residual = self.rows.values - sum(self.delay(term, values) for term in delays)
+        return np.column_stack([self.rows.design, *blocks, residual])
+
+    def triangle(self, values: Values) -> Triangle:
+        """Whiten and factorise the whole system. Nothing afterwards depends on the number of TOAs."""
+        if isinstance(stored := self.pulsar, ReducedPulsar):
+            both = np.column_stack([stored.factor[:, : self.width], stored.data])
+            return Triangle(triangular_factor(both), 0, stored.constant)
+        noise, (count, timing) = self.noise(values), self.rows.design.shape
+        factor = triangular_factor(noise.whiten(self.system(values, self.delays, moving=True)))
+        return Triangle(factor, timing, -0.5 * (noise.log_determinant + (count - timing) * LOG_2PI))
+
+    @property
+    def reduction_parameters(self) -> list[str]:
+        """The parameters that `triangle` depends on."""
+        if isinstance(self.pulsar, ReducedPulsar):
+            return []
+        functions = [t.function for t in self.delays] + [t.scale for t in self.processes if t.scale]
+        return self.white.parameters + [name for each in functions for name in each.parameters.values()]
+
+    def _finite(self, per_toa: Any, name: str) -> np.ndarray:
+        if len(bad := np.flatnonzero(~np.isfinite(per_toa))):
+            raise InputError(
+                f"{self.pulsar.label}: {name} is not finite at rows {listing(map(str, bad))}. "
+                "Check its function, and those TOAs' radio frequencies."
+            )
+        return np.asarray(per_toa)
+
+    def _check_reduced(self, pulsar: ReducedPulsar) -> None:
+        for term in self.processes:
+            fourier = type(term.grid) is FourierGrid and np.isclose(
+                term.grid.frequencies[0] * pulsar.span, 1, 0, 1e-12
+            )
+            if not fourier or term.grid.size > len(pulsar.data) or len(self._widest) > 1:
+                raise InputError(
+                    f"{pulsar.label}: these reduced statistics hold {len(pulsar.data) // 2} Fourier modes over "
+                    f"the array's span, and {term.name} needs {term.process.basis}. Use at most that many "
+                    "Fourier modes, or build the model from the pulsars' own files."
+                )
+
+    def _check_polynomials(self) -> None:
+        """A covariance that is defined only up to a polynomial needs a timing model that absorbs it."""
+        for term in self.processes:
+            degree = term.grid.marginalised_degree(term.process.spectrum)
+            if degree < 0 or term.scale is not None or term.mask is not None:
+                continue
+            toas = with_toas(self.pulsar, term.name).toas
+            powers = self.extend(np.vander((toas - toas.mean()) / np.ptp(toas), degree + 1))
+            scaled = np.column_stack([self.rows.design, powers]) / self.rows.errors[:, None]
+            left = np.abs(np.diag(triangular_factor(scaled))) / np.linalg.norm(scaled, axis=0)
+            if left[-degree - 1 :].max() > 1e-3:
+                raise InputError(
+                    f"{self.pulsar.label}: on {term.process.basis}, {term.name} is defined only up to a polynomial "
+                    f"of degree {degree}, which this timing model does not absorb. Add TimingModel() with flat "
+                    "priors on the offset, F0 and F1, or use a Fourier basis."
+                )

@@ -1,0 +1,197 @@
+"""Reducing a pulsar to a triangular factor: once if nothing in it is free, or else at every point."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from ptainfer.likelihoods.layout import LOG_2PI, Layout, Triangle
+from ptainfer.likelihoods.packing import Packing
+from ptainfer.linalg.epochs import EpochCovariance
+from ptainfer.linalg.roots import root, times_root
+from ptainfer.linalg.weighted_gram import WeightedGram
+from ptainfer.signals.bases import Grid, Spectrum
+from ptainfer.signals.signal import ToaFunction
+from ptainfer.signals.white import white_variance
+
+Theta = Float[Array, " theta"]
+
+
+class Reduced(NamedTuple):
+    """ln L = constant + ln N(data; 0, I + factor Φ factor'), with the timing model marginalised."""
+
+    factor: Float[Array | np.ndarray, "*batch k k"]
+    data: Float[Array | np.ndarray, "*batch k"]
+    constant: Float[Array | np.ndarray, "*batch"]
+
+    @staticmethod
+    def of(triangle: Triangle) -> "Reduced":
+        """Integrate over the timing offsets with a flat prior, which leaves only their determinant."""
+        whole, timing = triangle.factor, triangle.timing
+        volume = np.log(np.abs(np.diag(whole)[:timing])).sum()
+        constant = triangle.log_normalisation - volume - 0.5 * whole[-1, -1] ** 2
+        return Reduced(whole[timing:-1, timing:-1], whole[timing:-1, -1], np.asarray(constant))
+
+
+class PackedFunction(eqx.Module):
+    """A per-TOA function that takes its parameters from θ, extended with zeros to all rows."""
+
+    function: Callable[..., Array] = eqx.field(static=True)
+    data: dict[str, np.ndarray]
+    places: dict[str, np.ndarray]
+    rows: int = eqx.field(static=True)
+
+    def __init__(self, bound: ToaFunction, layout: Layout, packing: Packing):
+        self.function, self.data, self.rows = bound.function, dict(bound.data), len(layout.rows.values)
+        self.places = {argument: packing.index[name] for argument, name in bound.parameters.items()}
+
+    def __call__(self, theta: Theta) -> Float[Array, " rows"]:
+        result = self.function(**self.data, **{key: theta[place] for key, place in self.places.items()})
+        return jnp.pad(result, (0, self.rows - len(result)))
+
+
+class MovingColumns(eqx.Module):
+    """A process whose columns depend on θ, in a form whose weights are standard normal."""
+
+    columns: Float[np.ndarray, "rows n"]
+    scale: PackedFunction
+    grid: Grid
+    spectrum: Spectrum = eqx.field(static=True)
+    places: dict[str, np.ndarray]
+
+    def __call__(self, theta: Theta) -> Float[Array, "rows n"]:
+        values = {argument: theta[place] for argument, place in self.places.items()}
+        factor = root(self.grid.covariance(self.spectrum, values))
+        return self.scale(theta)[:, None] * times_root(self.columns, factor)
+
+
+class PackedNoise(eqx.Module):
+    """White noise that takes its parameters from θ. N⁻¹ = W - Σ_e c_e (W 1_e)(W 1_e)'."""
+
+    errors: Float[np.ndarray, " rows"]
+    group: Int[np.ndarray, " rows"]
+    places: Int[np.ndarray, "3 groups"]  # of EFAC and the two EQUADs
+    epoch: Int[np.ndarray, " rows"]  # rows in no epoch point to an extra one, of zero variance
+    epoch_places: Int[np.ndarray, " epochs"]
+
+    def __init__(self, layout: Layout, packing: Packing):
+        white = layout.white
+        places = np.stack(
+            [packing.assigned(a) for a in (white.efac, white.log10_t2equad, white.log10_tnequad)]
+        )
+        self.errors = layout.rows.errors
+        self.places, self.group = np.unique(places, axis=1, return_inverse=True)
+        self.epoch_places = packing.assigned(white.log10_ecorr)
+        self.epoch = np.where(white.epoch < 0, len(self.epoch_places), white.epoch)
+
+    def variances(self, theta: Theta) -> tuple[Float[Array, " rows"], Float[Array, " epochs"]]:
+        """The variance of each row, and of each epoch."""
+        efac, t2equad, tnequad = theta[self.places]
+        floor = white_variance(0.0, efac, t2equad, tnequad)
+        slope, floor = jnp.stack([efac**2, floor], axis=1)[self.group].T
+        return slope * self.errors**2 + floor, 10 ** (2 * theta[self.epoch_places])
+
+    def epoch_sums(self, rows: Array) -> Array:
+        """Sum the rows of each epoch."""
+        return jax.ops.segment_sum(rows, self.epoch, len(self.epoch_places) + 1)[:-1]
+
+    def __call__(self, theta: Theta) -> tuple[Array, Array, Array]:
+        """The diagonal of W, the c_e, and ln det N."""
+        variance, ecorr = self.variances(theta)
+        gain = ecorr * self.epoch_sums(1 / variance)
+        return 1 / variance, ecorr / (1 + gain), jnp.log(variance).sum() + jnp.log1p(gain).sum()
+
+
+class LiveReduction(eqx.Module):
+    """The reduction of a pulsar with free white noise, delays or moving columns.
+
+    The system is stored as [M, F, y] = B T, with B orthonormal under a reference noise. Then B'N⁻¹B is
+    well conditioned however degenerate F is, and its Cholesky factor times T is the new triangle.
+    Moving columns are marginalised here, beside the timing model.
+    """
+
+    basis: Float[np.ndarray, "rows q"]
+    triangle: Float[np.ndarray, "remaining columns"]  # T without the timing model's rows and columns
+    constant: Float[np.ndarray, ""]
+    noise: PackedNoise
+    gram: WeightedGram | None  # None when the noise is fixed, and so B'N⁻¹B = I
+    delays: tuple[PackedFunction, ...]
+    moving: tuple[MovingColumns, ...]
+    timing: int = eqx.field(static=True)
+
+    def __init__(self, layout: Layout, packing: Packing):
+        rows, free_noise = layout.rows, packing.any_free(layout.white.parameters)
+        live = [term for term in layout.delays if packing.any_free(term.function.parameters.values())]
+        settled = [term for term in layout.delays if term.name not in {each.name for each in live}]
+        if free_noise:  # an added variance evens out the errors, so the reference has one too
+            variance = rows.errors**2
+            variance[: len(layout.pulsar)] += np.quantile(variance[: len(layout.pulsar)], 0.1)  # type: ignore[arg-type]
+            reference = EpochCovariance(variance, np.full(len(variance), -1), np.zeros(0))
+        else:
+            reference = layout.noise(packing.fixed)
+        system = reference.whiten(layout.system(packing.fixed, settled, moving=False))
+        orthonormal, triangle = scipy.linalg.qr(system, mode="economic")
+        self.timing = timing = rows.design.shape[1]
+        self.basis, self.triangle = (
+            np.ascontiguousarray(reference.colour(orthonormal)),
+            triangle[timing:, timing:],
+        )
+        volume = np.log(np.abs(np.diag(triangle)[:timing])).sum()
+        self.constant = np.asarray(-volume - 0.5 * (len(system) - timing) * LOG_2PI)
+        self.noise = PackedNoise(layout, packing)
+        self.gram = WeightedGram(self.basis, rows.errors**2, self.noise.group) if free_noise else None
+        self.delays = tuple(PackedFunction(term.function, layout, packing) for term in live)
+        self.moving = tuple(
+            MovingColumns(
+                layout.extend(term.unscaled_columns(layout.pulsar)),
+                PackedFunction(term.scale, layout, packing),
+                term.grid,
+                term.process.spectrum,
+                {argument: packing.index[name] for argument, name in term.parameters.items()},
+            )
+            for term in layout.processes
+            if term.moves and term.scale is not None
+        )
+
+    def __call__(self, theta: Theta) -> Reduced:
+        noise, size = self.noise, self.basis.shape[1]
+        weights, shrink, log_determinant = noise(theta)
+
+        def solve(columns: Array) -> Array:
+            weighted = weights[:, None] * columns
+            means = jnp.pad(shrink[:, None] * noise.epoch_sums(weighted), ((0, 1), (0, 0)))
+            return weighted - weights[:, None] * means[noise.epoch]
+
+        gram = jnp.eye(size)
+        if self.gram is not None:
+            sums = noise.epoch_sums(weights[:, None] * self.basis)
+            gram = self.gram(weights) - (sums.T * shrink[None]) @ sums
+        blocks = [each(theta) for each in self.moving]
+        if blocks:
+            moving = jnp.concatenate(blocks, axis=1)
+            solved = solve(moving)
+            cross = solved.T @ self.basis
+            gram = jnp.block([[jnp.eye(len(cross)) + solved.T @ moving, cross], [cross.T, gram]])
+        identity = self.gram is None and not blocks
+        lower = gram if identity else jax.lax.linalg.cholesky(gram)
+        first = len(gram) - size + self.timing
+        upper = jnp.asarray(self.triangle) if identity else lower[first:, first:].T @ self.triangle
+        data, misfit = upper[:, -1], jnp.zeros(())
+        if self.delays:
+            delay = sum(each(theta) for each in self.delays)
+            weighted = solve(jnp.asarray(delay)[:, None])[:, 0]
+            white = jnp.concatenate([weighted @ block for block in (*blocks, self.basis)])
+            white = white if identity else solve_triangular(lower, white, lower=True)
+            data, misfit = data - white[first:], weighted @ delay - white @ white
+        width = upper.shape[1] - 1
+        missing = max(width - len(upper), 0)  # when there are fewer rows than columns
+        misfit += jnp.sum(data[width:] ** 2)
+        constant = self.constant - 0.5 * (log_determinant + misfit) - jnp.log(jnp.diag(lower)[:first]).sum()
+        factor = jnp.pad(upper[:width, :width], ((0, missing), (0, 0)))
+        return Reduced(factor, jnp.pad(data[:width], (0, missing)), constant)

@@ -1,0 +1,220 @@
+"""A model: pulsars, the signals in them, and which parameters are fixed or free."""
+
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from ptainfer import runtime
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.data.reduced import ReducedPulsar
+from ptainfer.errors import InputError, listing, suggest
+from ptainfer.likelihoods import dense
+from ptainfer.likelihoods.conditional import Conditional
+from ptainfer.likelihoods.layout import Layout
+from ptainfer.likelihoods.marginal import MarginalLikelihood, Point
+from ptainfer.likelihoods.packing import Packing
+from ptainfer.likelihoods.prior import Prior, describe
+from ptainfer.likelihoods.reduction import Reduced
+from ptainfer.signals.bases import FourierGrid
+from ptainfer.signals.process import Process
+from ptainfer.signals.registry import Registry
+from ptainfer.signals.signal import AnyPulsar, Context, Signal, untraceable
+
+Params = Mapping[str, Any]
+
+
+@jax.jit
+def _log_likelihood(likelihood: MarginalLikelihood, x: Point) -> Float[Array, ""]:
+    # Under a user's jit the data are constants; the barrier keeps XLA from folding them at compile time.
+    value = jax.lax.optimization_barrier(likelihood)(x)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+class Model:
+    """Signals in one pulsar or an array.
+
+    Args:
+        pulsars: a pulsar or several, or the reduced statistics of several.
+        signals: what is in them; the order does not matter.
+        fixed: values of the parameters that are not free. Entries for other pulsars are passed over.
+        priors: NumPyro distributions in place of the default priors.
+            Keys of `fixed` and `priors` are names, or patterns such as "*_red_noise_gamma".
+
+    Attributes:
+        parameters: the names of the free parameters.
+        priors: their priors.
+        fixed: the values of the others.
+        layouts, packing, likelihood: the inner forms that samplers and statistics work on.
+    """
+
+    def __init__(
+        self,
+        pulsars: AnyPulsar | Iterable[AnyPulsar],
+        signals: Iterable[Signal],
+        fixed: Params | None = None,
+        priors: Mapping[str, dist.Distribution] | None = None,
+    ):
+        self.pulsars, self.signals = as_pulsars(pulsars), tuple(signals)
+        _check_signals(self.signals, self.pulsars)
+        registry = Registry([p.name for p in self.pulsars], {} if fixed is None else fixed, priors or {})
+        context = Context(registry, *_extent(self.pulsars))
+        terms: list[list[Any]] = [[] for _ in self.pulsars]
+        for signal in self.signals:
+            found = {
+                p: signal.term(each, context)
+                for p, each in enumerate(self.pulsars)
+                if signal.applies_to(each)
+            }
+            if isinstance(signal, Process) and not any(found.values()):
+                raise InputError(f"{signal}: selects no TOA of any pulsar. Check `where` and `pulsars`.")
+            for p in (p for p, term in found.items() if term is not None):
+                terms[p].append(found[p])
+        registry.check()
+        self.layouts = tuple(map(Layout, self.pulsars, terms))
+        self.packing = Packing(registry.parameters.values())
+        self.parameters = list(self.packing.free)
+        self.priors = {name: parameter.prior for name, parameter in self.packing.free.items()}
+        self.fixed = {name: value.tolist() for name, value in self.packing.fixed.items()}
+        self._check_spectra()
+        settled = [
+            p for p, each in enumerate(self.layouts) if not self.packing.any_free(each.reduction_parameters)
+        ]
+        with runtime.threads(1), ThreadPoolExecutor(min(runtime.cores(), 4)) as pool:
+            triangles = pool.map(lambda p: self.layouts[p].triangle(self.packing.fixed), settled)
+            self._triangles = dict(zip(settled, triangles, strict=True))
+            self.likelihood = jax.device_put(MarginalLikelihood(self.layouts, self.packing, self._triangles))
+        self._idle = registry.idle
+
+    def __repr__(self) -> str:
+        return (
+            f"Model({len(self.pulsars)} pulsars, {list(self.signals)}, {self.packing.size} free parameters)"
+        )
+
+    def log_likelihood(self, params: Params) -> Float[Array, ""]:
+        """The log-likelihood at these values of the free parameters; -inf where it cannot be computed.
+
+        It works under `jit`, `grad` and `vmap`, and inside a NumPyro model.
+        """
+        return _log_likelihood(self.likelihood, self.packing.pack(params))
+
+    def dense_log_likelihood(self, params: Params) -> float:
+        """The same number from one dense covariance of all TOAs: for checks on small problems."""
+        return dense.log_likelihood(self.layouts, self.packing.values(params))
+
+    def conditional(self, params: Params) -> Conditional:
+        """The distribution of every process and of the timing offsets, given the data and these values."""
+        values = self.packing.values(params)
+        triangles = [self._triangles.get(p) or each.triangle(values) for p, each in enumerate(self.layouts)]
+        theta = self.likelihood.theta(self.packing.pack(params))
+        splits = {each.process.name: each.split(theta) for each in self.likelihood.correlated}
+        return Conditional(self.layouts, triangles, values, splits)
+
+    def draw_prior(self, seed: int = 0) -> dict[str, np.ndarray]:
+        """Values of the free parameters, drawn from their priors."""
+        return self.packing.unpack(np.asarray(self.prior.constrain(self.prior.sample(jax.random.key(seed)))))
+
+    def noise_dictionary(self, params: Params) -> dict[str, Any]:
+        """These values and the fixed ones as plain numbers, complete enough for Enterprise to load.
+
+        Enterprise also wants an ECORR for a backend that has no epoch of several TOAs; any value will do.
+        """
+        values = self._idle | self.packing.values(params)
+        return {name: np.asarray(values[name]).tolist() for name in sorted(values)}
+
+    def reduced(self) -> list[ReducedPulsar]:
+        """Each pulsar's reduced statistics on the model's Fourier basis, for `write_reduced`."""
+        results = []
+        for p, layout in enumerate(self.layouts):
+            pulsar, terms = layout.pulsar, layout.processes
+            plain = all(type(t.grid) is FourierGrid and t.scale is None and t.mask is None for t in terms)
+            if p not in self._triangles or not plain or len({term.family for term in terms}) != 1:
+                raise InputError(
+                    f"{pulsar.label}: reduced statistics need fixed white noise and delays, and processes "
+                    "that are all achromatic and on one Fourier basis. Simplify the model."
+                )
+            factor, data, constant = map(np.asarray, Reduced.of(self._triangles[p]))
+            span = 1 / float(terms[0].grid.frequencies[0])
+            results.append(ReducedPulsar(pulsar.name, pulsar.position, span, factor, data, float(constant)))
+        return results
+
+    def describe(self) -> dict[str, Any]:
+        """The signals, priors, fixed values and a hash of each pulsar's data, as plain JSON."""
+        return {
+            "signals": sorted(map(repr, self.signals)),
+            "priors": {name: describe(prior) for name, prior in self.priors.items()},
+            "fixed": self.fixed,
+            "data": {pulsar.name: _digest(pulsar) for pulsar in self.pulsars},
+        }
+
+    @cached_property
+    def prior(self) -> Prior:
+        """The joint prior of the packed parameters."""
+        return Prior(self.packing)
+
+    def _check_spectra(self) -> None:
+        for term in {id(t.process): t for layout in self.layouts for t in layout.processes}.values():
+            shapes = {
+                n: jax.ShapeDtypeStruct(self.packing.index[n].shape, float) for n in term.parameters.values()
+            }
+            try:
+                jax.eval_shape(term.covariance, shapes)
+            except jax.errors.JAXTypeError as error:
+                raise untraceable(term.process.spectrum, term.name) from error
+
+
+def as_pulsars(pulsars: AnyPulsar | Iterable[AnyPulsar]) -> tuple[AnyPulsar, ...]:
+    """One or several pulsars as a tuple, with no name twice."""
+    listed = tuple(pulsars) if isinstance(pulsars, Iterable) and not isinstance(pulsars, str) else (pulsars,)
+    if not listed or not any(all(isinstance(p, kind) for p in listed) for kind in (Pulsar, ReducedPulsar)):
+        raise InputError(
+            "A model needs at least one pulsar, all from `read_pulsar` or `Pulsar`, or all from `read_reduced`."
+        )
+    seen: dict[str, AnyPulsar] = {}
+    for pulsar in listed:
+        if pulsar.name in seen:
+            raise InputError(f"{pulsar.label}: duplicates {seen[pulsar.name].label}. Remove or rename one.")
+        seen[pulsar.name] = pulsar
+    return tuple(seen.values())
+
+
+def _check_signals(signals: Sequence[Signal], pulsars: Sequence[AnyPulsar]) -> None:
+    names = [pulsar.name for pulsar in pulsars]
+    for signal in signals:
+        if not isinstance(signal, Signal):
+            raise InputError(
+                f"{signal!r} is not a signal. List instances, such as TimingModel() or WhiteNoise()."
+            )
+        for name in set(signal.pulsars or ()) - set(names):
+            raise InputError(
+                f"{signal}: the model has no pulsar {name!r}.{suggest(name, names)} Choose from {listing(names)}."
+            )
+    processes = [signal for signal in signals if isinstance(signal, Process)]
+    for process in processes:
+        if process.correlation is not None and sum(each.name == process.name for each in processes) > 1:
+            raise InputError(f"{process.name}: a common process must be declared once. Rename or remove one.")
+
+
+def _extent(pulsars: Sequence[AnyPulsar]) -> tuple[float, float]:
+    """The first TOA of the array, and its span."""
+    if spans := {pulsar.span for pulsar in pulsars if isinstance(pulsar, ReducedPulsar)}:
+        if len(spans) > 1:
+            raise InputError("These reduced statistics differ in span. Reduce the pulsars together.")
+        return 0.0, spans.pop()
+    ends = [(pulsar.toas.min(), pulsar.toas.max()) for pulsar in pulsars if isinstance(pulsar, Pulsar)]
+    return float(np.min(ends)), float(np.ptp(ends))
+
+
+def _digest(pulsar: AnyPulsar) -> str:
+    digest = hashlib.sha256()
+    for name, value in sorted(vars(pulsar).items()):
+        if isinstance(value, np.ndarray | float):
+            digest.update(name.encode() + np.ascontiguousarray(value).tobytes())
+    return digest.hexdigest()[:16]

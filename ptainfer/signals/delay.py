@@ -1,0 +1,47 @@
+"""Deterministic delays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from jaxtyping import Array
+
+from ptainfer.errors import InputError, suggest
+from ptainfer.signals.parameters import arguments, function_name
+from ptainfer.signals.signal import AnyPulsar, Context, Signal, ToaFunction, with_toas
+
+
+@dataclass(frozen=True)
+class DelayTerm:
+    """A delay in one pulsar."""
+
+    name: str
+    function: ToaFunction
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Delay(Signal):
+    """A delay in seconds, subtracted from the residuals.
+
+    Attributes:
+        function: its arguments named after a pulsar's data (`toas`, `frequencies`, `position`, ...) receive
+            them, and the others are parameters, called `{pulsar}_{name}_{argument}`.
+        shared: True, or a list of arguments, for parameters that all pulsars share: `{name}_{argument}`.
+    """
+
+    name: str
+    function: Callable[..., Array]
+    _: KW_ONLY
+    shared: bool | Sequence[str] = False
+
+    def term(self, pulsar: AnyPulsar, context: Context) -> DelayTerm:
+        known = arguments(self.function, 0)
+        shared = (known if self.shared else ()) if isinstance(self.shared, bool) else self.shared
+        for argument in set(shared) - set(known):
+            raise InputError(
+                f"{self.name}: {function_name(self.function)} has no argument {argument!r}."
+                f"{suggest(argument, known)} Correct the list in `shared`."
+            )
+        pulsar = with_toas(pulsar, f"the delay {self.name}")
+        return DelayTerm(
+            self.name, ToaFunction.bind(self.function, self.name, shared, pulsar, context.registry)
+        )

@@ -1,0 +1,155 @@
+"""Gaussian processes: a basis, a spectrum and a correlation, chosen independently."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ptainfer.constants import REFERENCE_FREQUENCY
+from ptainfer.data import selections
+from ptainfer.data.reduced import ReducedPulsar
+from ptainfer.errors import InputError
+from ptainfer.signals.bases import Basis, Grid, Spectrum
+from ptainfer.signals.correlations import Correlation, uncorrelated
+from ptainfer.signals.parameters import arguments, parameters_of
+from ptainfer.signals.signal import DATA_ARGUMENTS, AnyPulsar, Context, Signal, ToaFunction, Values, with_toas
+
+
+def _chromatic_scale(index: float, frequencies: Array) -> Array:
+    return (REFERENCE_FREQUENCY / frequencies) ** index
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Process(Signal):
+    """A stationary Gaussian process.
+
+    Attributes:
+        spectrum: `psd(f, ...)`, one-sided in s²/Hz; its further arguments are parameters.
+        correlation: None gives each pulsar its own parameters, `{pulsar}_{name}_{argument}`. A function of
+            two sky positions gives all pulsars the same, `{name}_{argument}`.
+        chromatic: the process scales as (1400 MHz / radio frequency)^chromatic: 2 for dispersion, 4 for
+            scattering. It may also be any function of the pulsar's data and further parameters, written
+            as for a `Delay`, that gives the scale at each TOA.
+        where: the TOAs that it acts on: `{flag: value or values}`, or a function from a pulsar to a mask.
+    """
+
+    name: str
+    spectrum: Spectrum
+    basis: Basis
+    correlation: Correlation | None = None
+    _: KW_ONLY
+    chromatic: float | Callable[..., Array] = 0
+    where: selections.Selection | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.basis, Basis):
+            raise InputError(f"{self.name}: {self.basis!r} is not a basis. Give one such as Fourier(30).")
+        if self.correlated and self.basis.span == "pulsar":
+            raise InputError(f'{self.name}: a correlated process needs one basis for all. Use span="array".')
+
+    @property
+    def correlated(self) -> bool:
+        """Whether its realisations in different pulsars depend on each other."""
+        return self.correlation not in (None, uncorrelated)
+
+    def term(self, pulsar: AnyPulsar, context: Context) -> "ProcessTerm | None":
+        chosen = None
+        if self.where is not None:
+            chosen = selections.mask(with_toas(pulsar, f"the selection of {self.name}"), self.where)
+            if not chosen.any():
+                return None
+        registry, grid = context.registry, self._grid(pulsar, context)
+        owner = pulsar.name if self.correlation is None else None
+        spectral = parameters_of(
+            self.spectrum, arguments(self.spectrum, 1), self.name, owner, len(grid.frequencies)
+        )
+        angular = {}
+        if self.correlation is not None:
+            angular = parameters_of(self.correlation, arguments(self.correlation, 2), self.name, None)
+        scale = self._scale(pulsar, context)
+        moves = scale is not None and not registry.all_fixed(scale.parameters.values())
+        if moves and self.correlated:
+            raise InputError(
+                f"{self.name}: a correlated process cannot have free parameters in `chromatic`. Fix them."
+            )
+        if self.correlated and pulsar.position is None:
+            raise InputError(
+                f"{pulsar.label}: {self.name} is correlated and needs the pulsar's sky position, which these "
+                "data lack. Give `position`, a unit vector."
+            )
+        return ProcessTerm(self, grid, registry.bind(spectral), registry.bind(angular), scale, chosen, moves)
+
+    def _grid(self, pulsar: AnyPulsar, context: Context) -> Grid:
+        start, span = context.start, self.basis.span
+        if span == "pulsar":
+            toas = with_toas(pulsar, f"the span of {self.name}").toas
+            start, length = toas.min(), np.ptp(toas)
+        else:
+            length = context.span if span == "array" else float(span)
+        if length <= 0:
+            raise InputError(f"{pulsar.label}: its TOAs span no time, so {self.name} has no basis. Add TOAs.")
+        return self.basis.grid(float(start), float(length))
+
+    def _scale(self, pulsar: AnyPulsar, context: Context) -> ToaFunction | None:
+        if not self.chromatic:
+            return None
+        function = self.chromatic if callable(self.chromatic) else partial(_chromatic_scale, self.chromatic)
+        shared = () if self.correlation is None else set(arguments(function, 0)) - set(DATA_ARGUMENTS)
+        pulsar = with_toas(pulsar, f"the chromatic process {self.name}")
+        return ToaFunction.bind(function, self.name, shared, pulsar, context.registry)
+
+
+@dataclass(frozen=True)
+class ProcessTerm:
+    """A process in one pulsar.
+
+    Attributes:
+        parameters: the spectrum's arguments, mapped to parameter names.
+        correlation_parameters: the same for the correlation.
+        moves: its columns depend on free parameters, through `scale`.
+    """
+
+    process: Process
+    grid: Grid
+    parameters: Mapping[str, str]
+    correlation_parameters: Mapping[str, str]
+    scale: ToaFunction | None
+    mask: np.ndarray | None
+    moves: bool
+
+    @property
+    def name(self) -> str:
+        return self.process.name
+
+    @property
+    def family(self) -> Hashable:
+        """Terms of one family share their leading columns."""
+        own = self.name if self.scale is not None and self.scale.parameters else None
+        return (
+            self.grid.family,
+            self.process.chromatic,
+            own,
+            None if self.mask is None else self.mask.tobytes(),
+        )
+
+    def unscaled_columns(self, pulsar: AnyPulsar) -> np.ndarray:
+        """The basis at the selected TOAs, and zero at the others."""
+        assert not isinstance(pulsar, ReducedPulsar)
+        chosen = slice(None) if self.mask is None else self.mask
+        columns = np.zeros((len(pulsar), self.grid.size))
+        try:
+            columns[chosen] = self.grid.columns(pulsar.toas[chosen])
+        except InputError as error:
+            raise InputError(f"{pulsar.label}, {self.name}: {error}") from None
+        return columns
+
+    def covariance(self, values: Values) -> Array:
+        """The weights' covariance, or its diagonal."""
+        given = {
+            argument: jnp.asarray(values[name], dtype=float) for argument, name in self.parameters.items()
+        }
+        return self.grid.covariance(self.process.spectrum, given)

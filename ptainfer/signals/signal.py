@@ -1,0 +1,137 @@
+"""What all signals share: they apply to some pulsars, and give one term for each."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.data.reduced import ReducedPulsar
+from ptainfer.errors import InputError
+from ptainfer.signals.parameters import arguments, function_name, parameters_of
+from ptainfer.signals.registry import Registry
+
+AnyPulsar = Pulsar | ReducedPulsar
+Values = Mapping[str, Any]  # every parameter, fixed and free, by name
+
+# A per-TOA function's arguments of these names receive the pulsar's attribute; the rest are parameters.
+DATA_ARGUMENTS = {
+    "toas": "arrival times",
+    "frequencies": "radio frequencies",
+    "errors": "TOA errors",
+    "position": "sky position",
+    "distance": "distance",
+    "sun_positions": "positions of the Sun",
+    "earth_positions": "positions of the Earth",
+    "position_at_toas": "sky positions at the TOAs",
+    "spin_period": "spin period",
+}
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a signal may know of the whole model: its parameters so far, and the time that it covers."""
+
+    registry: Registry
+    start: float
+    span: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Signal(ABC):
+    """One part of a model. `pulsars` names those that it applies to; the default is all."""
+
+    pulsars: Sequence[str] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.pulsars is not None:
+            listed = [self.pulsars] if isinstance(self.pulsars, str | AnyPulsar) else self.pulsars
+            object.__setattr__(self, "pulsars", tuple(getattr(each, "name", each) for each in listed))
+
+    def applies_to(self, pulsar: AnyPulsar) -> bool:
+        """Whether this pulsar has the signal."""
+        return self.pulsars is None or pulsar.name in self.pulsars
+
+    @abstractmethod
+    def term(self, pulsar: AnyPulsar, context: Context) -> Any:
+        """The signal in one pulsar, with its parameters registered; None if it has no effect there."""
+
+    def __repr__(self) -> str:
+        shown = []
+        for each in sorted(fields(self), key=lambda f: (bool(f.kw_only), f.name == "pulsars")):
+            value = getattr(self, each.name)
+            if value is not each.default:
+                shown.append(f"{each.name}={function_name(value) if callable(value) else repr(value)}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def with_toas(pulsar: AnyPulsar, need: str) -> Pulsar:
+    """The pulsar, provided that it is more than reduced statistics."""
+    if isinstance(pulsar, ReducedPulsar):
+        raise InputError(
+            f"{pulsar.label}: {need} needs the TOAs, which reduced statistics do not keep. "
+            "Build the model from the pulsars' own files."
+        )
+    return pulsar
+
+
+@dataclass(frozen=True)
+class ToaFunction:
+    """A user's function of a pulsar's data and some parameters, which gives one number per TOA."""
+
+    function: Callable[..., Array]
+    data: Mapping[str, np.ndarray]
+    parameters: Mapping[str, str]  # argument to parameter name
+
+    def __call__(self, values: Values) -> Array:
+        arrays = {**self.data, **{argument: values[name] for argument, name in self.parameters.items()}}
+        return self.function(**{key: jnp.asarray(array, dtype=float) for key, array in arrays.items()})
+
+    @staticmethod
+    def bind(
+        function: Callable[..., Array],
+        signal: str,
+        shared: Collection[str],
+        pulsar: Pulsar,
+        registry: Registry,
+    ) -> "ToaFunction":
+        """Give the function its data, and register its parameters: one for all pulsars if in `shared`."""
+        data, parameters = {}, {}
+        for argument, optional in arguments(function, 0).items():
+            if argument not in DATA_ARGUMENTS:
+                owner = None if argument in shared else pulsar.name
+                parameters |= registry.bind(parameters_of(function, {argument: optional}, signal, owner))
+            elif (value := getattr(pulsar, argument, None)) is not None:
+                data[argument] = np.asarray(value, dtype=float)
+            elif not optional:
+                raise InputError(
+                    f"{pulsar.label}: {signal} needs the {DATA_ARGUMENTS[argument]}, which these data lack. "
+                    f"Supply `{argument}` with pulsar.replace({argument}=...), or leave the signal out."
+                )
+        bound = ToaFunction(function, data, parameters)
+        shapes = {
+            name: jax.ShapeDtypeStruct(registry.parameters[name].shape, float) for name in parameters.values()
+        }
+        try:
+            shape = jax.eval_shape(bound, shapes).shape
+        except jax.errors.JAXTypeError as error:
+            raise untraceable(function, signal) from error
+        if shape != (len(pulsar),):
+            raise InputError(
+                f"{pulsar.label}: {function_name(function)} of {signal} returns shape {shape} for {len(pulsar)} "
+                f"TOAs. It must return one number per TOA, from arguments such as `toas` and `frequencies`."
+            )
+        return bound
+
+
+def untraceable(function: Callable[..., Any], signal: str) -> InputError:
+    """The error for a user's function that JAX cannot differentiate."""
+    return InputError(
+        f"{signal}: JAX cannot trace {function_name(function)}. Write it with jax.numpy, not numpy or math, "
+        "and with jnp.where in place of `if`."
+    )

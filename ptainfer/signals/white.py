@@ -1,0 +1,161 @@
+"""White noise: EFAC, EQUAD and ECORR."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+from numpyro.distributions import Uniform
+
+from ptainfer.data import selections
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.data.reduced import ReducedPulsar
+from ptainfer.errors import InputError, listing, warn
+from ptainfer.linalg.epochs import EpochCovariance, find_epochs
+from ptainfer.signals.parameters import Parameter, parameter_name
+from ptainfer.signals.registry import Registry
+from ptainfer.signals.signal import AnyPulsar, Context, Signal, Values
+
+EFAC_PRIOR = Uniform(0.01, 10.0)
+LOG10_PRIOR = Uniform(-8.5, -5.0)
+
+
+def white_variance(errors: Any, efac: Any, log10_t2equad: Any, log10_tnequad: Any) -> Any:
+    """EFAC² (σ² + T2EQUAD²) + TNEQUAD²."""
+    return efac**2 * (errors**2 + 10 ** (2 * log10_t2equad)) + 10 ** (2 * log10_tnequad)
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Which parameter holds for each row: `names[index]`, or `default` where the index is -1."""
+
+    names: tuple[str, ...]
+    index: np.ndarray
+    default: float
+
+    def values(self, values: Values) -> np.ndarray:
+        """Each row's value."""
+        return np.array([*(values[name] for name in self.names), self.default], dtype=float)[self.index]
+
+
+@dataclass(frozen=True)
+class WhiteTerm:
+    """One pulsar's white noise. `log10_ecorr` has a row per epoch, and the others one per measurement."""
+
+    efac: Assignment
+    log10_t2equad: Assignment
+    log10_tnequad: Assignment
+    log10_ecorr: Assignment
+    epoch: np.ndarray  # each measurement's epoch, or -1
+
+    @staticmethod
+    def combine(terms: list["WhiteTerm"], rows: int, label: str) -> "WhiteTerm":
+        """Several signals' terms as one, over `rows` measurements; those past the TOAs keep their errors."""
+
+        def pick(kind: str) -> "WhiteTerm":
+            found = [term for term in terms if getattr(term, kind).names]
+            if len(found) > 1:
+                raise InputError(
+                    f"{label}: two WhiteNoise signals both give it {kind}. Turn one of them off."
+                )
+            return found[0] if found else _blank(0)
+
+        def pad(index: np.ndarray) -> np.ndarray:
+            return np.pad(index, (0, rows - len(index)), constant_values=-1)
+
+        chosen = [getattr(pick(kind), kind) for kind in ("efac", "log10_t2equad", "log10_tnequad")]
+        efac, t2equad, tnequad = (Assignment(each.names, pad(each.index), each.default) for each in chosen)
+        ecorr = pick("log10_ecorr")
+        return WhiteTerm(efac, t2equad, tnequad, ecorr.log10_ecorr, pad(ecorr.epoch))
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of all its parameters."""
+        return [name for each in fields(self)[:4] for name in getattr(self, each.name).names]
+
+    def covariance(self, errors: np.ndarray, values: Values) -> EpochCovariance:
+        """The noise at these parameter values."""
+        scales = (each.values(values) for each in (self.efac, self.log10_t2equad, self.log10_tnequad))
+        ecorr = 10 ** (2 * self.log10_ecorr.values(values))
+        return EpochCovariance(white_variance(errors, *scales), self.epoch, ecorr)
+
+
+def _blank(rows: int) -> WhiteTerm:
+    none = np.full(rows, -1)
+    absent = Assignment((), none, -np.inf)
+    return WhiteTerm(Assignment((), none, 1.0), absent, absent, Assignment((), none[:0], -np.inf), none)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class WhiteNoise(Signal):
+    """EFAC, EQUAD and ECORR for each group of TOAs.
+
+    Attributes:
+        efac: scale the errors.
+        equad: "t2" adds it before EFAC scales the error, "tn" after, and None leaves it out.
+        ecorr: add noise that is constant within an epoch: a run of one group's TOAs less than 1 s after
+            the run's first. An epoch of one TOA gets none.
+        by: "backend", a flag's name, a function from a pulsar to one label per TOA, or None for one group.
+    """
+
+    _: KW_ONLY
+    efac: bool = True
+    equad: Literal["t2", "tn"] | None = "t2"
+    ecorr: bool = False
+    by: selections.Grouping = "backend"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.equad not in ("t2", "tn", None, False):
+            raise InputError(f'{self}: equad must be "t2" (before EFAC), "tn" (after EFAC) or None.')
+
+    def term(self, pulsar: AnyPulsar, context: Context) -> WhiteTerm | None:
+        registry = context.registry
+        if isinstance(pulsar, ReducedPulsar):
+            registry.excuse_white_noise()
+            return None
+        groups, group = np.unique(selections.labels(pulsar, self.by), return_inverse=True)
+        parts = vars(_blank(len(pulsar)))
+        declared: dict[str, list[str]] = {str(label): [] for label in groups}
+        for kind in self._kinds():
+            names = [parameter_name(pulsar.name, label, kind) for label in declared]
+            index = group
+            if kind == "log10_ecorr":
+                parts["epoch"] = epoch = find_epochs(pulsar.toas, group)
+                index = np.zeros(epoch.max() + 1, dtype=int)
+                index[epoch[epoch >= 0]] = group[epoch >= 0]
+                for g in set(range(len(names))) - set(index):
+                    registry.add_idle(names[g], LOG10_PRIOR.low)
+            used, index = np.unique(index, return_inverse=True)
+            for g in used:
+                tie = parameter_name(groups[g], "ecorr" if kind == "log10_ecorr" else "white")
+                registry.add(
+                    Parameter(names[g], pulsar.name, tie, EFAC_PRIOR if kind == "efac" else LOG10_PRIOR)
+                )
+                declared[groups[g]].append(names[g])
+            parts[kind] = Assignment(tuple(names[g] for g in used), index, parts[kind].default)
+        _check_coverage(pulsar, declared, registry)
+        return WhiteTerm(**parts)
+
+    def _kinds(self) -> Iterator[str]:
+        if self.efac:
+            yield "efac"
+        if self.equad:
+            yield f"log10_{self.equad}equad"
+        if self.ecorr:
+            yield "log10_ecorr"
+
+
+def _check_coverage(pulsar: Pulsar, declared: dict[str, list[str]], registry: Registry) -> None:
+    """Catch a backend that the user's noise values leave out, which would otherwise be sampled unasked."""
+    silent = [label for label, names in declared.items() if names and not any(map(registry.setting, names))]
+    if not silent:
+        return
+    missing = listing(name for label in silent for name in declared[label])
+    if registry.noise_file:
+        raise InputError(
+            f"{registry.noise_file}: has no entry for backend {listing(map(repr, silent))} of {pulsar.name}. "
+            f"Add {missing} (`ptainfer noise` estimates them), or give them priors to leave them free."
+        )
+    if any(len(names) > 1 and registry.all_fixed(names) for names in declared.values()):
+        warn(f"{pulsar.label}: `fixed` has no entry for backend {listing(silent)}, so {missing} stay free.")
