@@ -16,7 +16,7 @@ from ptainfer.data.feather import read_feather, write_feather
 from ptainfer.data.from_pint import from_pint
 from ptainfer.data.par import TCB_ADVICE, load_model, may_be_tcb, robust_loss, stated, statements
 from ptainfer.data.phase import check_phase_connection
-from ptainfer.data.pint_session import Ephemeris, clock_fingerprint, explained, session
+from ptainfer.data.pint_session import Ephemeris, clock_fingerprint, digest, explained, session
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.data.text import Line, existing, included_lines
 from ptainfer.data.tim import load_toas
@@ -24,7 +24,7 @@ from ptainfer.errors import InputError, listing, warn
 from ptainfer.files import PathLike, write_text
 from ptainfer.runtime import cache_folder
 
-CACHE_VERSION = 1
+READER = ("partim", "par", "tim", "from_pint", "flags")  # the modules whose code decides a cached result
 DEFAULT_EPHEMERIS = "DE421"  # PINT's own
 DEPENDENCIES = ("pint-pulsar", "astropy", "astropy-iers-data")
 REFITS = 2
@@ -139,7 +139,8 @@ class ParTim:
     def _key(self) -> str:
         """Everything that the result depends on; the notes in it name the par file."""
         content = [
-            [CACHE_VERSION, __version__, *map(version, DEPENDENCIES)],
+            [__version__, *map(version, DEPENDENCIES)],
+            [digest(Path(__file__).with_name(f"{module}.py")) for module in READER],
             [self._ephemeris.fingerprint(), clock_fingerprint(self._clock_dir), str(self.par)],
             [line.text for line in self._par_lines],
             [line.text for line in self._tim_lines],
