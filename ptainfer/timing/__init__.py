@@ -1,1 +1,28 @@
-"""Timing-model fits and spectra of timing noise."""
+"""Timing parameters with honest errors: least squares, robust and Bayesian fits, and residual spectra."""
+
+from ptainfer.data.partim import ParTim
+from ptainfer.timing.bayes import TimingPosterior, posterior, with_priors
+from ptainfer.timing.covariance import Covariance
+from ptainfer.timing.estimation import estimate_covariance
+from ptainfer.timing.fits import TimingFit, gls, wls
+from ptainfer.timing.noise import map_covariance, model_covariance, stated_covariance
+from ptainfer.timing.relinearise import converge
+from ptainfer.timing.spectra import cholesky_spectrum, lomb_scargle
+
+__all__ = [
+    "Covariance",
+    "ParTim",
+    "TimingFit",
+    "TimingPosterior",
+    "cholesky_spectrum",
+    "converge",
+    "estimate_covariance",
+    "gls",
+    "lomb_scargle",
+    "map_covariance",
+    "model_covariance",
+    "posterior",
+    "stated_covariance",
+    "with_priors",
+    "wls",
+]

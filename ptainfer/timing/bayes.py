@@ -1,0 +1,146 @@
+"""The posterior of the timing parameters over a noise chain, after van Haasteren and Levin, "Understanding
+and analysing time-correlated stochastic signals in pulsar timing"."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.errors import InputError, listing, suggest
+from ptainfer.model import Model
+from ptainfer.signals.timing_model import TimingModel
+from ptainfer.timing.estimate import Estimate
+from ptainfer.timing.noise import only_layout
+
+WIDTH = 5.0  # standard deviations that a marginal's grid covers on each side
+
+
+class Marginal(NamedTuple):
+    """A density over a grid of one or two parameters, per unit of each.
+
+    Attributes:
+        origins: each parameter's posterior mean, to full precision.
+        grids: each parameter's axis, measured from its origin so that F0 keeps its precision.
+    """
+
+    origins: tuple[Decimal, ...]
+    grids: tuple[np.ndarray, ...]
+    density: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimingPosterior(Estimate):
+    """An equal mixture of Gaussians, one for each point of the noise chain. `values` are its means."""
+
+    _means: np.ndarray
+    _covariances: np.ndarray
+
+    def draw(self, count: int, *, seed: int = 0, offsets: bool = False) -> dict[str, np.ndarray]:
+        """Joint draws of every parameter, in extended precision; or, with `offsets`, of the offsets in float64."""
+        generator = np.random.default_rng(seed)
+        components = generator.integers(len(self._means), size=count)
+        draws = generator.standard_normal((count, len(self.parameters)))
+        for component in np.unique(components):
+            rows, covariance = components == component, self._covariances[component]
+            scales = np.sqrt(np.diag(covariance))
+            values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+            draws[rows] = (
+                self._means[component] + (draws[rows] * np.sqrt(values.clip(0))) @ vectors.T * scales
+            )
+        known = {} if offsets else self.pulsar.timing_values
+        return {
+            name: np.longdouble(str(known[name])) + column if name in known else column
+            for name, column in zip(self.parameters, draws.T, strict=True)
+        }
+
+    def marginal(self, *names: str, points: int = 101) -> Marginal:
+        """The exact density of the mixture in one or two parameters."""
+        if len(names) not in (1, 2) or len(set(names)) != len(names):
+            raise InputError("A marginal is of one parameter or of two different ones. For more, use `draw`.")
+        index = self.index(names)
+        scales, axis = np.sqrt(np.diag(self.covariance))[index], np.linspace(-WIDTH, WIDTH, points)
+        grid = np.stack(np.meshgrid(*[axis] * len(index), indexing="ij"), axis=-1)
+        density = np.zeros(grid.shape[:-1])
+        for mean, covariance in zip(self._means, self._covariances, strict=True):
+            lower = np.linalg.cholesky(covariance[np.ix_(index, index)] / np.outer(scales, scales))
+            white = (grid - (mean - self.offsets)[index] / scales) @ np.linalg.inv(lower).T
+            density += np.exp(-0.5 * (white**2).sum(axis=-1)) / np.prod(np.sqrt(2 * np.pi) * np.diag(lower))
+        values = self.values
+        return Marginal(
+            tuple(values[name] for name in names),
+            tuple(scale * axis for scale in scales),
+            density / len(self._means) / scales.prod(),
+        )
+
+
+def posterior(model: Model, chain: Any = None, *, points: int = 200) -> TimingPosterior:
+    """Average the timing parameters' conditional Gaussians over a chain of the model's noise parameters.
+
+    The model's `TimingModel` sets the priors: flat, or Gaussian from `with_priors`.
+
+    Args:
+        chain: what `sample(model)` returned, or a mapping from each free parameter to its draws. A model with
+            no free parameters needs none.
+        points: the most draws to use, evenly spread through the chain.
+    """
+    layout = only_layout(model)
+    pulsar = layout.pulsar
+    assert isinstance(pulsar, Pulsar)
+    if not layout.rows.timing_parameters or points < 1:
+        raise InputError(f"{pulsar.label}: give a model that has a TimingModel(), and at least one point.")
+    parts = [model.conditional(point).timing(pulsar.name) for point in _points(model, chain, points)]
+    means, covariances = np.array([part[1] for part in parts]), np.array([part[2] for part in parts])
+    spread = means - means.mean(axis=0)
+    total = covariances.mean(axis=0) + spread.T @ spread / len(means)
+    return TimingPosterior(pulsar, parts[0][0], means.mean(axis=0), total, means, covariances)
+
+
+def with_priors(pulsar: Pulsar, priors: Mapping[str, tuple[Any, float]]) -> TimingModel:
+    """A `TimingModel` with Gaussian priors, each a (mean, width) in the parameter's own units; others stay flat.
+
+    Give the mean of F0 as a string, to keep its digits. Where the pulsar lacks a value, the mean is an offset.
+    """
+    normals = {}
+    for name, prior in priors.items():
+        if name not in pulsar.timing_parameters:
+            raise InputError(
+                f"{pulsar.label}: {name!r} is not fitted, so it takes no prior."
+                f"{suggest(name, pulsar.timing_parameters)} Choose from {listing(pulsar.timing_parameters, 10)}."
+            )
+        try:
+            mean, width = prior
+            offset, width = float(Decimal(str(mean)) - pulsar.timing_values.get(name, 0)), float(width)
+        except (InvalidOperation, TypeError, ValueError):
+            offset = width = np.nan
+        if not (np.isfinite(offset) and 0 < width < np.inf):
+            raise InputError(
+                f"The prior of {name} is {prior!r}. Give a mean and a positive width, as numbers."
+            )
+        normals[name] = dist.Normal(offset, width)
+    return TimingModel(prior=normals or None)
+
+
+def _points(model: Model, chain: Any, most: int) -> list[dict[str, np.ndarray]]:
+    if not model.parameters:
+        return [{}]
+    draws = getattr(chain, "posterior", chain)
+    if missing := [name for name in model.parameters if draws is None or name not in draws]:
+        raise InputError(
+            f"The chain lacks {listing(missing)}. Give the result of sample(model), for this model."
+        )
+    columns = {
+        name: np.reshape(np.asarray(draws[name]), (-1, *model.packing.index[name].shape))
+        for name in model.parameters
+    }
+    counts = {len(column) for column in columns.values()}
+    if len(counts) > 1 or 0 in counts:
+        raise InputError(
+            "The chain's parameters differ in their number of draws, or have none. Give equal numbers."
+        )
+    count = counts.pop()
+    rows = np.linspace(0, count - 1, min(most, count)).round().astype(int)
+    return [{name: column[row] for name, column in columns.items()} for row in rows]

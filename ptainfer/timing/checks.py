@@ -1,0 +1,47 @@
+"""Tests of whether whitened residuals are white and Gaussian."""
+
+import warnings
+
+import numpy as np
+import scipy.stats
+
+from ptainfer.linalg.triangular import triangular_factor
+from ptainfer.timing.system import System
+
+MOST_FREQUENCIES = 64
+
+
+def whiteness(system: System, misfit: np.ndarray) -> float:
+    """The p-value of white residuals, whatever their scale; NaN if they are too few to tell.
+
+    Sinusoids at k / T, made orthogonal to the timing model and to each other, pick out independent standard
+    normals. F tests compare with the rest of the residuals the power in the lowest 1, 2, 4, ... frequencies
+    (too much or too little) and in each single frequency (too much). Bonferroni's rule combines them.
+    """
+    count, span = min(MOST_FREQUENCIES, system.dof // 4), np.ptp(system.pulsar.toas)
+    if count < 1 or span == 0 or not misfit.any():
+        return np.nan
+    sinusoids = system.sinusoids(np.arange(1, count + 1) / span)
+    power = (
+        triangular_factor(np.column_stack([system.design, sinusoids, misfit]))[len(system.kept) :, -1] ** 2
+    )
+    single = power[:-1].reshape(count, 2).sum(axis=1)
+
+    def tail(part: np.ndarray, dof: np.ndarray | int) -> np.ndarray:
+        return scipy.stats.beta.sf(part / power.sum(), dof / 2, (system.dof - dof) / 2)
+
+    lowest = 2 ** np.arange(int(np.log2(count)) + 1)
+    bands = tail(np.cumsum(single)[lowest - 1], 2 * lowest)
+    chances = [*(2 * np.minimum(bands, 1 - bands)), count * tail(single, 2).min()]
+    return float(min(1.0, len(chances) * min(chances)))
+
+
+def normality(system: System) -> float:
+    """The Shapiro-Wilk p-value of the least-squares residuals, each over its own standard deviation."""
+    variance = 1 - (system.basis**2).sum(axis=1)
+    free = variance > 1e-6
+    if free.sum() < 3 or not system.misfit.any():
+        return np.nan
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*N > 5000")  # approximate there, which the manual says
+        return float(scipy.stats.shapiro(system.misfit[free] / np.sqrt(variance[free])).pvalue)

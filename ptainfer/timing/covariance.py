@@ -1,0 +1,150 @@
+"""Covariances of one pulsar's residuals, each with a transformation that whitens them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.errors import InputError
+from ptainfer.linalg.epochs import EpochCovariance
+
+# From some times: the timing noise's covariance between the TOAs and those times, and its variance there.
+Elsewhere = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Covariance(ABC):
+    """A covariance C of the residuals.
+
+    Attributes:
+        description: where it came from, in words.
+        parameters: the values that define it, by name.
+        delay: the known mean of the residuals, in seconds, which is subtracted before a fit.
+        spectrum: the timing noise's one-sided spectrum in s²/Hz, as a function of frequency in Hz, if known.
+    """
+
+    description: str
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    delay: np.ndarray | float = 0.0
+    spectrum: Callable[[np.ndarray], np.ndarray] | None = None
+    elsewhere: Elsewhere | None = None
+
+    def __repr__(self) -> str:
+        return f"Covariance({self.description})"
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of TOAs."""
+
+    @abstractmethod
+    def whiten(self, matrix: np.ndarray) -> np.ndarray:
+        """W matrix, where W C W' = I, for a vector or for columns. Row i belongs mainly to TOA i."""
+
+    @property
+    @abstractmethod
+    def whitening(self) -> str:
+        """Which of the many possible W this is, in words."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LowRank(Covariance):
+    """C = N + G G', with N = L L' the white noise. W = (I + U U')^-½ L⁻¹, where U = L⁻¹ G.
+
+    The symmetric root keeps an outlier as nearly in its own row as any whitening can, whatever the rows' order.
+    """
+
+    white: EpochCovariance
+    factor: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.white.variance)
+
+    @cached_property
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvectors of U U', and the eigenvalue of (I + U U')^-½ along each."""
+        if self.factor is None:
+            return np.zeros((len(self), 0)), np.zeros(0)
+        vectors, sizes, _ = scipy.linalg.svd(self.white.whiten(self.factor), full_matrices=False)
+        return vectors, 1 / np.hypot(1, sizes)
+
+    def shrink(self, matrix: np.ndarray) -> np.ndarray:
+        """(I + U U')^-½ matrix."""
+        vectors, gains = self.modes
+        return matrix - vectors @ ((vectors.T @ matrix).T * (1 - gains)).T if len(gains) else matrix
+
+    def whiten(self, matrix: np.ndarray) -> np.ndarray:
+        return self.shrink(self.white.whiten(matrix))
+
+    @property
+    def whitening(self) -> str:
+        if self.factor is None and not len(self.white.epoch_variance):
+            return "division by each TOA's error"
+        return "the symmetric root, under which correlated noise spreads an outlier to both sides"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dense(Covariance):
+    """Any C, whitened by its Cholesky factor with the TOAs in time order."""
+
+    lower: np.ndarray
+    order: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def whiten(self, matrix: np.ndarray) -> np.ndarray:
+        result = np.empty(matrix.shape)
+        result[self.order] = scipy.linalg.solve_triangular(self.lower, matrix[self.order], lower=True)
+        return result
+
+    @property
+    def whitening(self) -> str:
+        return (
+            "the Cholesky factor in time order, under which correlated noise spreads an outlier to later TOAs"
+        )
+
+
+def independent(variance: np.ndarray) -> EpochCovariance:
+    """White noise with no epochs."""
+    return EpochCovariance(variance, np.full(len(variance), -1), np.zeros(0))
+
+
+def as_covariance(pulsar: Pulsar, given: Any, source: str = "the given matrix") -> Covariance:
+    """A `Covariance` of this pulsar from one, from a matrix in s², or from one variance per TOA."""
+    count = len(pulsar)
+    if isinstance(given, Covariance):
+        if len(given) != count:
+            raise InputError(
+                f"{pulsar.label}: has {count} TOAs, but the covariance is of {len(given)}. Make it anew."
+            )
+        return given
+
+    def refuse(fault: str) -> InputError:
+        return InputError(
+            f"{pulsar.label}: {source} {fault}. Give the whole covariance of the {count} residuals in s², white "
+            "noise included and in their own order; for a Model, use model_covariance(model, params)."
+        )
+
+    try:
+        matrix = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise refuse(f"is a {type(given).__name__}, not an array of numbers") from None
+    if matrix.shape not in ((count,), (count, count)):
+        raise refuse(f"has shape {matrix.shape}")
+    variance = matrix if matrix.ndim == 1 else np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (variance > 0).all()):
+        raise refuse("is not finite, or has a variance that is not positive")
+    if matrix.ndim == 1:
+        return LowRank(independent(variance.copy()), description=source)
+    if not scipy.linalg.issymmetric(matrix, atol=1e-10 * variance.max()):
+        raise refuse("is not symmetric")
+    order = np.argsort(pulsar.toas, kind="stable")
+    try:
+        return Dense(np.linalg.cholesky(matrix[np.ix_(order, order)]), order, description=source)
+    except np.linalg.LinAlgError:
+        raise refuse("is not positive definite") from None

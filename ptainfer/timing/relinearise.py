@@ -1,0 +1,103 @@
+"""Fitting a par file whose solution lies beyond the reach of one linear step."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from ptainfer.data.partim import ParTim
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.errors import InputError, listing
+from ptainfer.timing.covariance import Covariance
+from ptainfer.timing.estimate import Estimate
+from ptainfer.timing.fits import TimingFit, gls
+from ptainfer.timing.noise import map_covariance
+from ptainfer.timing.system import System
+
+# Residuals are linear in these to 0.1 ns, as long as no step moves a TOA by more than LINEAR_DELAY.
+NEARLY_LINEAR = re.compile(
+    r"Offset|PHOFF|F\d+|DM\d*|DMX_\d+|(DM|FD\d+)?JUMP\d+|FD\d+|NE_SW|PX|RAJ|DECJ|ELONG|ELAT|PM(RA|DEC|ELONG|ELAT)"
+)
+LINEAR_DELAY = 2e-4  # seconds
+SMALL_STEP = 0.02  # standard errors
+NOISE_UNMOVED = 0.3  # the whitened norm of a change in the post-fit residuals that leaves the noise as it was
+ROUNDS = 12
+HALVINGS = 4
+
+
+def converge(
+    files: ParTim,
+    covariance: Covariance | np.ndarray | Callable[[Pulsar], Covariance] = map_covariance,
+    *,
+    robust: str | None = None,
+    rescale: bool = False,
+) -> tuple[ParTim, TimingFit]:
+    """Repeat `gls`, linearising anew through PINT for as long as a step is too large for the linear model.
+
+    Args:
+        covariance: as for `gls`; or a function of the pulsar, which is called again if its residuals change.
+        robust: as for `gls`; the default is what the par file's ROBUST line asks for.
+
+    Returns:
+        The timing model at the solution, ready for `write_par`; and the last fit.
+    """
+    files, fit = last_linearisation(files, covariance, robust or files.robust, rescale)
+    return moved(files, fit), fit
+
+
+def last_linearisation(
+    files: ParTim,
+    covariance: Covariance | np.ndarray | Callable[[Pulsar], Covariance],
+    robust: str | None,
+    rescale: bool,
+) -> tuple[ParTim, TimingFit]:
+    """The timing model from which one linear step reaches the solution, and that step."""
+    noise = covariance(files.pulsar) if callable(covariance) else covariance
+    length, damping = np.inf, 1.0
+    for _ in range(ROUNDS):
+        fit = gls(files.pulsar, noise, robust=robust, rescale=rescale)
+        if not (moving := _too_far(fit)):
+            return files, fit
+        previous, length = length, max(moving.values())
+        damping = damping / 2 if length > previous else damping
+        files, noise = _advance(files, fit, damping), fit.noise
+        if callable(covariance):
+            change = System(files.pulsar, noise).misfit - System(fit.pulsar, noise).misfit
+            noise = covariance(files.pulsar) if np.linalg.norm(change) > NOISE_UNMOVED else noise
+    raise InputError(
+        f"{files.par}: the fit does not settle in {listing(sorted(moving, key=lambda name: -moving[name]))}, which "
+        "the data constrain too weakly, or push to a physical limit. Hold the first of them fixed."
+    )
+
+
+def moved(files: ParTim, estimate: Estimate, fraction: float = 1.0) -> ParTim:
+    """The timing model after an estimate's step, with its errors."""
+    return files.shifted(
+        dict(zip(estimate.parameters, fraction * estimate.offsets, strict=True)), estimate.uncertainties
+    )
+
+
+def _too_far(fit: TimingFit) -> dict[str, float]:
+    """The steps that the linear model cannot be trusted with, in standard errors."""
+    reach = dict(zip(fit.pulsar.timing_parameters, np.abs(fit.pulsar.design_matrix).max(axis=0), strict=True))
+    return {
+        name: step / error
+        for (name, error), step in zip(fit.uncertainties.items(), np.abs(fit.offsets), strict=True)
+        if step > SMALL_STEP * error
+        and name != "Offset"
+        and not (NEARLY_LINEAR.fullmatch(name) and step * reach[name] < LINEAR_DELAY)
+    }
+
+
+def _advance(files: ParTim, fit: TimingFit, fraction: float) -> ParTim:
+    """Take the step, or as much of it as keeps the model physical."""
+    for halving in range(HALVINGS + 1):
+        try:
+            result = moved(files, fit, fraction / 2**halving)
+            result.pulsar  # noqa: B018  (PINT finds some faults only when it evaluates the model)
+        except InputError:
+            if halving == HALVINGS:
+                raise
+        else:
+            break
+    return result

@@ -1,0 +1,68 @@
+"""The covariance of white noise plus a stationary process with a corner-frequency spectrum."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.interpolate
+import scipy.linalg
+
+from ptainfer.linalg import kernels
+from ptainfer.linalg.epochs import EpochCovariance
+from ptainfer.timing.covariance import LowRank
+
+MOST_NODES = 400
+CLOSEST_NODES = 1e-5  # of the span
+# The kernel is tabulated against ln(corner lag), densely enough for a quintic spline to reach round-off.
+_LOG_LAGS = np.linspace(np.log(1e-9), np.log(20.0), 4096)
+_corner_law = jax.jit(kernels.corner_law)
+
+
+class CornerLaw(NamedTuple):
+    """S(f) = plateau / (1 + (f / corner)²)^(slope / 2), one-sided. Slope 2 is an exponential covariance."""
+
+    plateau: float  # s²/Hz
+    corner: float  # Hz
+    slope: float
+
+    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
+        return self.plateau * (1 + (frequencies / self.corner) ** 2) ** (-self.slope / 2)
+
+    def kernel(self, lags: np.ndarray) -> np.ndarray:
+        """The covariance at these lags."""
+        table = np.asarray(_corner_law(np.exp(_LOG_LAGS), 1.0, 1.0, float(self.slope)))
+        where = np.log(np.clip(np.abs(lags) * self.corner, *np.exp(_LOG_LAGS[[0, -1]])))
+        return self.plateau * self.corner * scipy.interpolate.make_interp_spline(_LOG_LAGS, table, k=5)(where)
+
+
+class Nodes:
+    """A few hundred of the TOAs' own times, from which a spline carries the process to all of them.
+
+    With no more distinct TOAs than that, nothing is approximated.
+    """
+
+    def __init__(self, toas: np.ndarray) -> None:
+        times = np.unique(toas)
+        gap = CLOSEST_NODES * np.ptp(times)
+        while len(nodes := _thinned(times, gap)) > MOST_NODES:
+            gap *= 1.5
+        self.times = nodes
+        self.spline = scipy.interpolate.CubicSpline(nodes, np.eye(len(nodes)))(toas)
+
+    def covariance(self, white: EpochCovariance, law: CornerLaw, description: str = "") -> LowRank:
+        """White noise plus the process."""
+        values, vectors = scipy.linalg.eigh(law.kernel(self.times[:, None] - self.times), driver="evd")
+
+        def elsewhere(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self.spline @ law.kernel(self.times[:, None] - times), law.kernel(np.zeros(len(times)))
+
+        factor = self.spline @ (vectors * np.sqrt(np.maximum(values, 0)))
+        return LowRank(white, factor, description=description, spectrum=law, elsewhere=elsewhere)
+
+
+def _thinned(times: np.ndarray, gap: float) -> np.ndarray:
+    following = np.searchsorted(times, times + gap)
+    kept = [0]
+    while following[kept[-1]] < len(times):
+        kept.append(following[kept[-1]])
+    return times[kept]

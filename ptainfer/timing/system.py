@@ -1,0 +1,89 @@
+"""The whitened least-squares problem that every fit, spectrum and test works on."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.errors import InputError, listing, warn
+from ptainfer.linalg.triangular import independent_columns, triangular_factor
+from ptainfer.timing.covariance import Covariance
+
+
+class System:
+    """data = design offsets + unit white noise. Its rows are the TOAs, and then any wideband DMs.
+
+    Attributes:
+        kept: the design matrix's columns that are neither null nor dependent.
+        factor: the R of design = Q R.
+        solution: the least-squares offsets.
+    """
+
+    def __init__(self, pulsar: Pulsar, covariance: Covariance) -> None:
+        self.pulsar, self.covariance = pulsar, covariance
+        dm_rows = _dm_rows(pulsar, covariance)
+        self.kept = independent_columns(
+            np.vstack([pulsar.design_matrix / pulsar.errors[:, None], dm_rows[:, :-1]])
+        )
+        if len(pulsar) + len(dm_rows) <= len(self.kept) or not len(self.kept):
+            raise InputError(
+                f"{pulsar.label}: cannot fit {len(pulsar.timing_parameters)} parameters to {len(pulsar)} TOAs. "
+                "Fit at least one parameter, and fewer than there are TOAs."
+            )
+        both = np.column_stack([pulsar.design_matrix[:, self.kept], pulsar.residuals - covariance.delay])
+        both = covariance.whiten(both)
+        if len(dm_rows):
+            both = np.vstack([both, dm_rows[:, [*self.kept, -1]]])
+        self.design, self.data = both[:, :-1], both[:, -1]
+        whole = triangular_factor(both)
+        self.factor = whole[:-1, :-1]
+        self.solution = scipy.linalg.solve_triangular(self.factor, whole[:-1, -1])
+        self.dof = len(self.data) - len(self.kept)
+
+    def warn_of_dropped_columns(self) -> None:
+        if len(dropped := np.delete(self.pulsar.timing_parameters, self.kept)):
+            warn(
+                f"{self.pulsar.label}: dropped null or dependent columns of the design matrix: {listing(dropped, 20)}."
+            )
+
+    @cached_property
+    def inverse_factor(self) -> np.ndarray:
+        """R⁻¹, a root of the offsets' covariance."""
+        return scipy.linalg.solve_triangular(self.factor, np.eye(len(self.factor)))
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Q."""
+        return scipy.linalg.qr(self.design, mode="economic")[0]
+
+    @cached_property
+    def misfit(self) -> np.ndarray:
+        """The whitened residuals of least squares."""
+        return self.data - self.design @ self.solution
+
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
+        """Further achromatic columns, whitened and extended to all rows."""
+        return np.pad(self.covariance.whiten(columns), ((0, len(self.data) - len(columns)), (0, 0)))
+
+    def sinusoids(self, frequencies: np.ndarray) -> np.ndarray:
+        """Whitened columns sin, cos, sin, cos, ..."""
+        phase = 2 * np.pi * np.outer(self.pulsar.toas - self.pulsar.toas.mean(), frequencies)
+        return self.whiten(np.stack([np.sin(phase), np.cos(phase)], axis=-1).reshape(len(phase), -1))
+
+
+def _dm_rows(pulsar: Pulsar, covariance: Covariance) -> np.ndarray:
+    """The whitened [design, data] of wideband DMs, whose variance is DMEFAC² (sigma² + DMEQUAD²)."""
+    if pulsar.dm_residuals is None or pulsar.dm_errors is None or pulsar.dm_design_matrix is None:
+        return np.zeros((0, pulsar.design_matrix.shape[1] + 1))
+    noise = {**pulsar.noise, **covariance.parameters}
+
+    def by_backend(kind: str, default: float) -> np.ndarray:
+        names = ("_".join(filter(None, (pulsar.name, backend, kind))) for backend in pulsar.backends)
+        return np.array([noise.get(name, default) for name in names])
+
+    errors = by_backend("dmefac", 1.0) * np.hypot(
+        pulsar.dm_errors, 10 ** by_backend("log10_dmequad", -np.inf)
+    )
+    rows = np.column_stack([pulsar.dm_design_matrix, pulsar.dm_residuals]) / errors[:, None]
+    return rows[~np.isnan(pulsar.dm_residuals)]
