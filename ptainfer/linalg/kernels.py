@@ -7,7 +7,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-BESSEL_STEPS = 96
+BESSEL_STEPS = 128
 BESSEL_DECAY = 64.0  # the integrand is followed until it has fallen by this many e-folds
 
 

@@ -50,7 +50,7 @@ def post_fit_kernel(x: ArrayLike, y: ArrayLike, gamma: ArrayLike) -> Array:
 
     NaN unless 1 < gamma < 7.
     """
-    x, y = jnp.broadcast_arrays(jnp.asarray(x, float), jnp.asarray(y, float))
+    x, y = jnp.asarray(x, float), jnp.asarray(y, float)
     m, e = _nearest_pole(gamma, 1, 2)
 
     # The shape vanishes at the pole, so near it shape / e is the mean slope between the two.
@@ -58,7 +58,9 @@ def post_fit_kernel(x: ArrayLike, y: ArrayLike, gamma: ArrayLike) -> Array:
         slope = jax.jvp(lambda z: _post_fit_shape(x, y, z), (2 * m + point[0] * e,), (jnp.ones(()),))[1]
         return total + point[1] * slope, None
 
-    mean_slope, _ = jax.lax.scan(add_slope, jnp.zeros_like(x), tuple(map(jnp.asarray, roots_sh_legendre(6))))
+    mean_slope, _ = jax.lax.scan(
+        add_slope, jnp.zeros_like(x + y), tuple(map(jnp.asarray, roots_sh_legendre(6)))
+    )
     near = jnp.abs(e) < NEAR_POLE
     ratio = jnp.where(near, mean_slope, _post_fit_shape(x, y, 2 * m + e) / jnp.where(near, 1.0, e))
     return jnp.where(jnp.abs(e) < 2, _residue(m, e) * ratio, jnp.nan)

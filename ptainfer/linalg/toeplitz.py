@@ -20,9 +20,9 @@ MATRIX_LIMIT = 2**20  # entries; a larger table of cosines costs more than an FF
 
 
 def smooth_step(x: Array) -> Array:
-    """0 up to x = 0 and 1 from x = 1, with two continuous derivatives."""
+    """0 up to x = 0 and 1 from x = 1, with three continuous derivatives."""
     x = jnp.clip(x, 0.0, 1.0)
-    return x**3 * (10 - 15 * x + 6 * x**2)
+    return x**4 * (35 - 84 * x + 70 * x**2 - 20 * x**3)
 
 
 def toeplitz(column: Float[Array, " node"]) -> Float[Array, "node node"]:

@@ -6,7 +6,8 @@ between frequencies that a finite span brings.
 """
 
 from collections.abc import Hashable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import partial
 from typing import Literal
 
 import equinox as eqx
@@ -39,6 +40,7 @@ class Interpolated(Basis):
         oversampling: the spectrum is sampled every 1 / (oversampling T).
         nyquist: it is followed to this multiple of the nodes' Nyquist frequency.
         cutoff: with "fft", there is no power below 1 / (cutoff T).
+        bins: the number of frequencies k / T of a free spectrum. The default is all that the nodes reach.
     """
 
     nodes: int
@@ -49,6 +51,7 @@ class Interpolated(Basis):
     oversampling: int = 6
     nyquist: int = 1
     cutoff: int | None = None
+    bins: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,6 +65,15 @@ class Interpolated(Basis):
             require_whole(self, cutoff=1)
             if self.method != "fft":
                 raise InputError(f'{self}: a cutoff belongs to the plain recipe. Add method="fft".')
+        if self.bins is not None:
+            require_whole(self, bins=1)
+            require_whole(self, nodes=2 * self.bins + 1)
+
+    def __repr__(self) -> str:
+        changed = [f for f in fields(self)[1:] if getattr(self, f.name) != f.default]
+        return (
+            f"Interpolated({self.nodes}{''.join(f', {f.name}={getattr(self, f.name)!r}' for f in changed)})"
+        )
 
     def grid(self, start: float, length: float) -> "InterpolatedGrid":
         return InterpolatedGrid(np.asarray(start, float), checked_length(self, length), self)
@@ -103,7 +115,7 @@ def even_density(
 
     It is zero below `lowest`, and at zero frequency if it diverges there.
     """
-    skipped = max(np.count_nonzero(rule.frequencies < lowest), diverges_at_zero(spectrum))
+    skipped = max(np.count_nonzero(rule.frequencies < lowest), diverges_at_zero(spectrum, values))
     frequencies = np.maximum(rule.frequencies[skipped:], NEAR_ZERO) / length
     return jnp.concatenate([jnp.zeros(int(skipped)), evaluate(spectrum, frequencies, values) / length])
 
@@ -129,7 +141,7 @@ class InterpolatedGrid(Grid):
 
     @property
     def _harmonics(self) -> np.ndarray:
-        return np.arange(1.0, (self.size - 1) // 2 + 1)
+        return np.arange(1.0, (self.basis.bins or (self.size - 1) // 2) + 1)
 
     def columns(self, toas: np.ndarray) -> np.ndarray:
         fraction = fraction_of_span(toas, self.start, self.length, self.basis)
@@ -142,6 +154,7 @@ class InterpolatedGrid(Grid):
             return kernel.degree
         return 2 if diverges_at_zero(spectrum) else -1
 
+    @partial(jax.jit, static_argnames="spectrum")
     def covariance(self, spectrum: Spectrum, values: Mapping[str, Array]) -> Array:
         basis, lags = self.basis, np.linspace(0, 1, self.size)
         if declaration(spectrum).per_frequency:

@@ -84,22 +84,24 @@ def with_defaults(spectrum: Spectrum, values: Mapping[str, Any]) -> dict[str, An
     return {a.name: a.default for a in listed if a.default is not a.empty} | dict(values)
 
 
-def diverges_at_zero(spectrum: Spectrum) -> bool:
+def diverges_at_zero(spectrum: Spectrum, like: Mapping[str, Any] | None = None) -> bool:
     """Whether the spectrum can grow without bound towards zero frequency.
 
     The answer shapes the model, so it cannot depend on the parameters' values: the spectrum is tried with
-    its defaults, and with its other parameters all at 1, then all at -1.
+    its defaults, and with its other parameters all at 1, then all at -1. `like` gives their shapes, where
+    their declared priors do not. One that cannot be tried counts as divergent, which is the cautious answer.
     """
-    priors = declaration(spectrum).priors
-    free = [name for name, default in arguments(spectrum, 1).items() if default is None]
+    shapes = {name: prior.shape() for name, prior in declaration(spectrum).priors.items()}
+    shapes |= {name: jnp.shape(value) for name, value in (like or {}).items()}
+    free = [name for name, optional in arguments(spectrum, 1).items() if not optional]
     for trial in (1.0, -1.0):
         with jax.ensure_compile_time_eval():
-            values = {name: jnp.full(priors[name].shape() if name in priors else (), trial) for name in free}
+            values = {name: jnp.full(shapes.get(name, ()), trial) for name in free}
             try:
                 lower, higher = np.broadcast_to(spectrum(jnp.array([1e-30, 1e-24]), **values), (2,))
             except InputError:
                 raise
-            except (TypeError, ValueError, IndexError):  # a vector parameter, whose shape is not declared
+            except (TypeError, ValueError, IndexError):
                 return True
         if lower == np.inf or lower > 1.01 * higher > 0:
             return True

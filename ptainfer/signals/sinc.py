@@ -2,8 +2,10 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -66,6 +68,7 @@ class SincGrid(Grid):
         phase = 2 * np.pi * np.outer(times, np.arange(self.basis.modes + 1))
         return np.hstack([np.cos(phase), np.sin(phase[:, 1:])])
 
+    @partial(jax.jit, static_argnames="spectrum")
     def covariance(self, spectrum: Spectrum, values: Mapping[str, Array]) -> Array:
         rule = EvenRule(self.size, self.basis.oversampling, self.basis.nyquist)
         modes = np.arange(self.basis.modes + 1)[:, None]

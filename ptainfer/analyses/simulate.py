@@ -1,0 +1,108 @@
+"""Simulating an array with white noise, red noise and a background, and saving it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ptainfer import presets
+from ptainfer.data.feather import write_feather
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.data.read import FEATHER, HDF5
+from ptainfer.errors import InputError, listing, suggest, warn
+from ptainfer.files import PathLike, write_json
+from ptainfer.model import Model, Params
+from ptainfer.signals import correlations
+from ptainfer.signals.bases import Basis
+from ptainfer.signals.parameters import parameter_name
+from ptainfer.signals.process import Process
+from ptainfer.signals.spectra import power_law
+from ptainfer.simulation.simulate import simulate
+
+CORRELATIONS = {
+    "hd": correlations.hellings_downs,
+    "curn": correlations.uncorrelated,
+    "monopole": correlations.monopole,
+    "dipole": correlations.dipole,
+    "none": None,
+}
+NEGLIGIBLE_EQUAD = -12.0  # log10 s; Discovery and Enterprise expect an entry, and JSON has no -inf
+TRUTH = "truth.json"
+
+
+def run(
+    pulsars: Sequence[Pulsar],
+    out: PathLike,
+    *,
+    basis: Basis,
+    orf: str,
+    log10_A: float,
+    gamma: float,
+    red: tuple[float, float] | None = None,
+    noise: Params | None = None,
+    at: Params | None = None,
+    seed: int = 0,
+    **bad_toas: Any,
+) -> dict[str, Any]:
+    """Write a Feather file for each simulated pulsar, and the values that were used, which it returns.
+
+    Args:
+        red: log10_A and gamma of every pulsar's red noise.
+        noise: white noise. The default is each pulsar's own, and failing that its stated errors.
+        at: values for `gw`, `red_noise` and `dm_gp`, which outrank the other arguments.
+        bad_toas: the options of `simulate` for contamination and outliers.
+    """
+    out = Path(out)
+    if orf not in CORRELATIONS:
+        raise InputError(
+            f"--orf is {orf!r}.{suggest(orf, CORRELATIONS)} Choose from {listing(CORRELATIONS)}."
+        )
+    _check_empty(out)
+    values: dict[str, Any] = {} if orf == "none" else {"gw_log10_A": log10_A, "gw_gamma": gamma}
+    for pulsar in pulsars if red else ():
+        values |= zip(_names(pulsar, "red_noise"), red or (), strict=True)
+    values |= at or {}
+
+    model = _model(pulsars, basis, orf, noise, values)
+    own = tuple(f"{pulsar.name}_" for pulsar in pulsars)
+    if unused := [n for n in at or {} if n.startswith((*own, "gw_")) and n not in model.packing.index]:
+        warn(f"--at: the simulation has no {listing(unused)}, and leaves them out.")
+    if at and not set(at) & set(model.parameters):
+        raise InputError(f"--at: none of {listing(at)} is a parameter of these pulsars. Check the names.")
+    params = {name: values[name] for name in model.parameters if name in values}
+    for pulsar in simulate(model, params, seed=seed, **bad_toas):
+        write_feather(pulsar, out / f"{pulsar.name.replace('/', '_')}.feather")
+    truth = dict(sorted((model.fixed | params).items()))
+    write_json(out / TRUTH, truth)
+    return truth
+
+
+def _names(pulsar: Pulsar, process: str) -> list[str]:
+    return [parameter_name(pulsar.name, process, argument) for argument in ("log10_A", "gamma")]
+
+
+def _model(pulsars: Sequence[Pulsar], basis: Basis, orf: str, noise: Params | None, values: Mapping) -> Model:
+    signals = [] if orf == "none" else [Process("gw", power_law, basis, CORRELATIONS[orf])]
+    for name, chromatic in (("red_noise", 0), ("dm_gp", 2)):
+        if having := [pulsar.name for pulsar in pulsars if set(_names(pulsar, name)) & set(values)]:
+            signals.append(Process(name, power_law, basis, chromatic=chromatic, pulsars=having))
+    filled = [pulsar if pulsar.noise else pulsar.replace(noise=_stated_errors(pulsar)) for pulsar in pulsars]
+    return presets.with_fixed_noise(filled, signals, noise)
+
+
+def _stated_errors(pulsar: Pulsar) -> dict[str, float]:
+    return {
+        parameter_name(pulsar.name, backend, kind): value
+        for backend in np.unique(pulsar.backends)
+        for kind, value in (("efac", 1.0), ("log10_t2equad", NEGLIGIBLE_EQUAD))
+    }
+
+
+def _check_empty(out: Path) -> None:
+    """A folder is read as one array, so other pulsars in it would be overwritten or mixed in."""
+    suffixes = (*FEATHER, *HDF5, ".par", ".tim")
+    if found := sorted(path.name for path in out.glob("*") if path.suffix.lower() in suffixes):
+        raise InputError(
+            f"{out}: already holds pulsars ({listing(found, 3)}). Choose another --out, or remove them."
+        )
