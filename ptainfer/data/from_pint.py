@@ -1,6 +1,8 @@
 """A `Pulsar` from PINT's model and TOAs."""
 
+from collections.abc import Sequence
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,16 @@ from ptainfer.constants import DAY
 from ptainfer.data.flags import backends_of
 from ptainfer.data.par import POWER_LAWS, red_noise, white_noise
 from ptainfer.data.pulsar import Pulsar
+from ptainfer.data.text import Line
 
 LIGHT_SPEED = 299792.458  # km/s
 
 
-def from_pint(model: Any, toas: Any, name: str, source: str) -> Pulsar:
+def from_pint(model: Any, par_lines: Sequence[Line], toas: Any, par: Path) -> Pulsar:
     """Linearise the model about its present values. Call it inside a `session`."""
+    from pint.residuals import Residuals
+
+    name = model.PSR.value or par.stem
     if "AbsPhase" not in model.components:
         model.add_tzr_toa(toas)
     design_matrix, names, _ = model.designmatrix(toas)
@@ -25,16 +31,17 @@ def from_pint(model: Any, toas: Any, name: str, source: str) -> Pulsar:
         key: np.array([row.get(key, "") for row in rows]) for key in sorted({k for row in rows for k in row})
     }
     backends = backends_of(flags, len(toas))
-    noise, unusable = white_noise(model, toas, name, backends)
+    noise, unusable = white_noise(model, par_lines, toas, name, backends)
     metadata: dict[str, Any] = red_noise(model, name) | {"unusable_noise": unusable}
     metadata["other_noise"] = sorted(
         c for c in model.components if c.startswith("PL") and c not in POWER_LAWS
     )
-    metadata["pulse_numbers"] = _counts_pulses(model, toas)
+    residuals = Residuals(toas, model, subtract_mean=False)
+    metadata["pulse_numbers"] = residuals.track_mode == "use_pulse_numbers"
     return Pulsar(
         name,
         np.asarray(days * DAY, dtype=float),
-        _residuals(model, toas),
+        _residuals(residuals),
         toas.get_errors().to_value("s"),
         design_matrix=design_matrix,
         backends=backends,
@@ -45,23 +52,15 @@ def from_pint(model: Any, toas: Any, name: str, source: str) -> Pulsar:
         spin_period=float(1 / model.F0.value),
         noise=noise,
         metadata=metadata,
-        source=source,
+        source=str(par),
         **_geometry(model, toas, days),
         **_wideband(model, toas, names),
     )
 
 
-def _counts_pulses(model: Any, toas: Any) -> bool:
-    from pint.residuals import Residuals
-
-    return bool(Residuals(toas, model).track_mode == "use_pulse_numbers")
-
-
-def _residuals(model: Any, toas: Any) -> np.ndarray:
+def _residuals(residuals: Any) -> np.ndarray:
     """PINT's residuals, but wrapped about their circular mean, so that a bad first TOA cannot split them."""
-    from pint.residuals import Residuals
-
-    residuals = Residuals(toas, model, subtract_mean=False)
+    model, toas = residuals.model, residuals.toas
     turns = np.asarray(residuals.calc_phase_resids().value, dtype=float)
     if residuals.track_mode == "nearest":
         turns -= np.round(turns - np.angle(np.exp(2j * np.pi * turns).sum()) / (2 * np.pi))

@@ -17,6 +17,8 @@ from ptainfer.errors import InputError, listing
 TCB_ADVICE = (
     "This par file has EPHVER 5 and no UNITS, by which tempo2 means TCB: if so, add the line 'UNITS TCB'."
 )
+# Lines that PINT's model never sees: it lacks ROBUST, and lets each TNEQ overwrite some EQUAD.
+WITHHELD = ("ROBUST", "TNEQ")
 LOSSES = {"H": "huber", "B": "bisquare", "W": "welsch", "0": None}
 # Each of PINT's masked noise parameters: its name here, and its value from PINT's.
 MASKED = {
@@ -71,7 +73,7 @@ def load_model(lines: Sequence[Line]) -> tuple[Any, list[str]]:
             )
     if not stated(lines, "F0"):
         raise InputError(f"{lines[0].path}: gives no spin frequency F0. Check that the par file comes first.")
-    text = "".join(f"{line.text}\n" for line in lines if _key(line) != "ROBUST")
+    text = "".join(f"{line.text}\n" for line in lines if _key(line) not in WITHHELD)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -96,17 +98,17 @@ def load_model(lines: Sequence[Line]) -> tuple[Any, list[str]]:
     return model, notes
 
 
-def white_noise(model: Any, toas: Any, name: str, backends: np.ndarray) -> tuple[dict[str, float], list[str]]:
+def white_noise(
+    model: Any, lines: Sequence[Line], toas: Any, name: str, backends: np.ndarray
+) -> tuple[dict[str, float], list[str]]:
     """The white noise by backend, and the lines that select their TOAs in some other way."""
     values: dict[str, float] = {}
     masked = [p for p in (getattr(model, n) for n in model.params) if getattr(p, "origin_name", "") in MASKED]
     masked = [p for p in masked if p.key is not None and p.value]
-    added = {(p.key, tuple(p.key_value)) for p in masked if p.origin_name == "TNEQ"}
+    masked += [_tneq(line) for line in lines if _key(line) == "TNEQ"]
     unusable = []
     for parameter in masked:
         kind, convert = MASKED[parameter.origin_name]
-        if kind == "log10_t2equad" and (parameter.key, tuple(parameter.key_value)) in added:
-            continue  # PINT's own copy of a TNEQ
         rows = parameter.select_toa_mask(toas)
         chosen = np.unique(backends[rows])
         keys = ["_".join(filter(None, (name, backend, kind))) for backend in chosen]
@@ -128,6 +130,23 @@ def red_noise(model: Any, name: str) -> dict[str, float]:
             values[f"{name}_{signal}_gamma"] = float(gamma)
             values[f"{name}_{counted}_components"] = int(getattr(model, modes).value or 30)
     return values
+
+
+def withheld(lines: Sequence[Line]) -> list[Line]:
+    """The lines that a par file written from PINT's model would lose."""
+    return [line for line in lines if _key(line) in WITHHELD]
+
+
+def _tneq(line: Line) -> Any:
+    from pint.models.parameter import maskParameter
+
+    parameter = maskParameter(name="TNEQ", units="", convert_tcb2tdb=False)
+    try:
+        parameter.from_parfile_line(line.text)
+        float(parameter.value)
+    except Exception as error:
+        raise explained(error, line.place, "Write it as 'TNEQ -f BACKEND -6.5'.") from error
+    return parameter
 
 
 def _key(line: Line) -> str:

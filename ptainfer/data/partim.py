@@ -14,7 +14,7 @@ import numpy as np
 from ptainfer import __version__
 from ptainfer.data.feather import read_feather, write_feather
 from ptainfer.data.from_pint import from_pint
-from ptainfer.data.par import TCB_ADVICE, load_model, may_be_tcb, robust_loss, stated, statements
+from ptainfer.data.par import TCB_ADVICE, load_model, may_be_tcb, robust_loss, stated, statements, withheld
 from ptainfer.data.phase import check_phase_connection
 from ptainfer.data.pint_session import Ephemeris, clock_fingerprint, digest, explained, session
 from ptainfer.data.pulsar import Pulsar
@@ -112,7 +112,7 @@ class ParTim:
         result._pulsar = None
         lines = [Line(self.par, n, line) for n, line in enumerate(text.splitlines(), start=1)]
         current = [line for line in statements(lines) if line.text.split()[0] not in STALE]
-        result._par_lines = current + [line for line in self._par_lines if stated([line], "ROBUST")]
+        result._par_lines = current + withheld(self._par_lines)
         return result
 
     def refitted(self) -> "ParTim":
@@ -159,9 +159,7 @@ class ParTim:
             if "toas" not in self._shared:
                 self._shared["toas"] = load_toas(self._tim_lines, model)
             try:
-                pulsar = from_pint(
-                    model, self._shared["toas"], model.PSR.value or self.par.stem, str(self.par)
-                )
+                pulsar = from_pint(model, self._par_lines, self._shared["toas"], self.par)
             except Exception as error:
                 raise explained(error, self.par, "Mend the par file.") from error
             said = {str(warning.message) for warning in caught}

@@ -149,6 +149,11 @@ def _parse_toa(line: Line, text: str, free_format: bool) -> tuple[str, dict[str,
         raise InputError(f"{line.place}: has tabs, but without FORMAT 1 a TOA is read by column. Use spaces.")
     try:
         mjd, fields = _parse_TOA_line(text, "Tempo2")
+    except (KeyError, OSError) as error:  # PINT also looks a strange site up in astropy's online list
+        site = text.split()[4] if _toa_format(text, "Tempo2") == "Tempo2" else "on this line"
+        raise InputError(
+            f"{line.place}: PINT knows no observatory {site}. Use one of its site codes."
+        ) from error
     except Exception as error:
         raise explained(error, line.place, LAYOUT) from error
     _positive(line, "error", str(fields["error"]))

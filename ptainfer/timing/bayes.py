@@ -16,7 +16,7 @@ from ptainfer.signals.timing_model import TimingModel
 from ptainfer.timing.estimate import Estimate
 from ptainfer.timing.noise import only_layout
 
-WIDTH = 5.0  # standard deviations that a marginal's grid covers on each side
+WIDTH = 5.0  # standard deviations of each component that a marginal's grid covers
 
 
 class Marginal(NamedTuple):
@@ -24,7 +24,7 @@ class Marginal(NamedTuple):
 
     Attributes:
         origins: each parameter's posterior mean, to full precision.
-        grids: each parameter's axis, measured from its origin so that F0 keeps its precision.
+        grids: each parameter's uneven axis, measured from its origin so that F0 keeps its precision.
     """
 
     origins: tuple[Decimal, ...]
@@ -62,19 +62,20 @@ class TimingPosterior(Estimate):
         if len(names) not in (1, 2) or len(set(names)) != len(names):
             raise InputError("A marginal is of one parameter or of two different ones. For more, use `draw`.")
         index = self.index(names)
-        scales, axis = np.sqrt(np.diag(self.covariance))[index], np.linspace(-WIDTH, WIDTH, points)
-        grid = np.stack(np.meshgrid(*[axis] * len(index), indexing="ij"), axis=-1)
+        centres = (self._means - self.offsets)[:, index]
+        covariances = self._covariances[:, index][:, :, index]
+        widths = np.sqrt(np.einsum("kii->ki", covariances))
+        axes = tuple(_axis(centre, width, points) for centre, width in zip(centres.T, widths.T, strict=True))
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         density = np.zeros(grid.shape[:-1])
-        for mean, covariance in zip(self._means, self._covariances, strict=True):
-            lower = np.linalg.cholesky(covariance[np.ix_(index, index)] / np.outer(scales, scales))
-            white = (grid - (mean - self.offsets)[index] / scales) @ np.linalg.inv(lower).T
-            density += np.exp(-0.5 * (white**2).sum(axis=-1)) / np.prod(np.sqrt(2 * np.pi) * np.diag(lower))
+        for centre, covariance, width in zip(centres, covariances, widths, strict=True):
+            lower = np.linalg.cholesky(covariance / np.outer(width, width))
+            white = (grid - centre) / width @ np.linalg.inv(lower).T
+            density += np.exp(-0.5 * (white**2).sum(axis=-1)) / np.prod(
+                np.sqrt(2 * np.pi) * width * np.diag(lower)
+            )
         values = self.values
-        return Marginal(
-            tuple(values[name] for name in names),
-            tuple(scale * axis for scale in scales),
-            density / len(self._means) / scales.prod(),
-        )
+        return Marginal(tuple(values[name] for name in names), axes, density / len(centres))
 
 
 def posterior(model: Model, chain: Any = None, *, points: int = 200) -> TimingPosterior:
@@ -144,3 +145,10 @@ def _points(model: Model, chain: Any, most: int) -> list[dict[str, np.ndarray]]:
     count = counts.pop()
     rows = np.linspace(0, count - 1, min(most, count)).round().astype(int)
     return [{name: column[row] for name, column in columns.items()} for row in rows]
+
+
+def _axis(centres: np.ndarray, widths: np.ndarray, points: int) -> np.ndarray:
+    """Points shared equally among the components, so that a narrow one is resolved and a wide one covered."""
+    edges = np.sort(np.r_[centres - WIDTH * widths, centres + WIDTH * widths])
+    share = np.clip((edges[:, None] - centres) / (2 * WIDTH * widths) + 0.5, 0, 1).mean(axis=1)
+    return np.interp(np.linspace(0, 1, points), share, edges)

@@ -21,18 +21,19 @@ def whiteness(system: System, misfit: np.ndarray) -> float:
     count, span = min(MOST_FREQUENCIES, system.dof // 4), np.ptp(system.pulsar.toas)
     if count < 1 or span == 0 or not misfit.any():
         return np.nan
-    sinusoids = system.sinusoids(np.arange(1, count + 1) / span)
+    frequencies = np.arange(1, count + 1) / span
+    sinusoids = system.sinusoids(frequencies)
     power = (
         triangular_factor(np.column_stack([system.design, sinusoids, misfit]))[len(system.kept) :, -1] ** 2
     )
-    single = power[:-1].reshape(count, 2).sum(axis=1)
+    strongest = np.nan_to_num(system.fit_sinusoids(frequencies, misfit).drop).max()
 
     def tail(part: np.ndarray, dof: np.ndarray | int) -> np.ndarray:
         return scipy.stats.beta.sf(part / power.sum(), dof / 2, (system.dof - dof) / 2)
 
     lowest = 2 ** np.arange(int(np.log2(count)) + 1)
-    bands = tail(np.cumsum(single)[lowest - 1], 2 * lowest)
-    chances = [*(2 * np.minimum(bands, 1 - bands)), count * tail(single, 2).min()]
+    bands = tail(np.cumsum(power)[2 * lowest - 1], 2 * lowest)
+    chances = [*(2 * np.minimum(bands, 1 - bands)), count * tail(strongest, 2)]
     return float(min(1.0, len(chances) * min(chances)))
 
 

@@ -75,7 +75,12 @@ class LowRank(Covariance):
     def shrink(self, matrix: np.ndarray) -> np.ndarray:
         """(I + U U')^-½ matrix."""
         vectors, gains = self.modes
-        return matrix - vectors @ ((vectors.T @ matrix).T * (1 - gains)).T if len(gains) else matrix
+        if not len(gains):
+            return matrix
+        along = vectors.T @ matrix
+        rest = matrix - vectors @ along
+        # Projecting twice keeps round-off in the rest from swamping the modes that shrink the most.
+        return rest + vectors @ ((along.T * gains).T - vectors.T @ rest)
 
     def whiten(self, matrix: np.ndarray) -> np.ndarray:
         return self.shrink(self.white.whiten(matrix))

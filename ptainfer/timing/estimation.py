@@ -16,7 +16,7 @@ from ptainfer.timing import checks
 from ptainfer.timing.covariance import Covariance, LowRank
 from ptainfer.timing.fits import check_pulsar
 from ptainfer.timing.noise import stated_covariance
-from ptainfer.timing.spectra import fit_sinusoids, frequencies_for, white_level
+from ptainfer.timing.spectra import frequencies_for, white_level
 from ptainfer.timing.stationary import CornerLaw, Nodes
 from ptainfer.timing.system import System
 
@@ -149,7 +149,7 @@ class _Problem:
             expected = law(frequencies) + scale * self.level
             if refit:
                 # The Cholesky spectrum over its own expectation has none of the bias of uneven sampling.
-                power = expected * fit_sinusoids(system, frequencies).drop / 2
+                power = expected * system.fit_sinusoids(frequencies).drop / 2
                 new_law = self._fit_law(frequencies, power, new_scale * self.level)
             change = np.log((new_law(frequencies) + new_scale * self.level) / expected)
             if max(np.abs(change).max(), abs(np.log(new_scale / scale))) < SETTLED or not remaining:
@@ -189,4 +189,6 @@ def _white_excess(system: System, covariance: LowRank) -> float:
     """The power of the white noise that is left by the timing model and the red noise, over its expectation."""
     count, (_, gains) = len(covariance), covariance.modes
     expected = count - np.sum(1 - gains**2) - np.sum(covariance.shrink(system.basis[:count]) ** 2)
+    if expected < 1:  # the red noise hides the white
+        return 1.0
     return float(np.sum(covariance.shrink(system.misfit[:count]) ** 2) / expected)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ptainfer.constants import DAY
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.errors import InputError
 from ptainfer.timing.covariance import Covariance, LowRank, as_covariance, independent
@@ -11,9 +12,7 @@ from ptainfer.timing.fits import check_pulsar, wls
 from ptainfer.timing.system import System
 
 MOST_FREQUENCIES = 128
-BLOCK = 64  # frequencies fitted at a time, which bounds the memory
-SESSION = 0.5 * 86400  # seconds within which TOAs count as one sample of the time series
-ABSORBED = 1e-6  # the share of a sinusoid's norm, left by the timing model, that counts as none
+SESSION = DAY / 2  # seconds within which TOAs count as one sample of the time series
 
 
 class Spectrum(NamedTuple):
@@ -21,13 +20,6 @@ class Spectrum(NamedTuple):
 
     frequencies: np.ndarray
     power: np.ndarray
-
-
-class Sinusoids(NamedTuple):
-    """What a sine and a cosine at each frequency, fitted on their own beside the timing model, find."""
-
-    squared_amplitude: np.ndarray
-    drop: np.ndarray  # in chi², which has two degrees of freedom if the covariance is right
 
 
 def cholesky_spectrum(
@@ -43,7 +35,7 @@ def cholesky_spectrum(
     """
     check_pulsar(pulsar)
     frequencies = frequencies_for(pulsar, frequencies)
-    found = fit_sinusoids(System(pulsar, as_covariance(pulsar, covariance)), frequencies)
+    found = System(pulsar, as_covariance(pulsar, covariance)).fit_sinusoids(frequencies)
     return Spectrum(frequencies, np.ptp(pulsar.toas) / 2 * found.squared_amplitude)
 
 
@@ -57,7 +49,7 @@ def lomb_scargle(pulsar: Pulsar, frequencies: Any = None, *, weighted: bool = Fa
     series = Pulsar(
         pulsar.name, pulsar.toas, residuals, pulsar.errors, design_matrix=np.ones((len(pulsar), 1))
     )
-    found = fit_sinusoids(System(series, LowRank(independent(variance), description="white")), frequencies)
+    found = System(series, LowRank(independent(variance), description="white")).fit_sinusoids(frequencies)
     return Spectrum(frequencies, white_level(pulsar.toas, variance) * found.drop / 2)
 
 
@@ -84,17 +76,3 @@ def frequencies_for(pulsar: Pulsar, given: Any = None) -> np.ndarray:
             f"{pulsar.label}: give the spectrum's frequencies as a list of positive numbers, in Hz."
         )
     return frequencies
-
-
-def fit_sinusoids(system: System, frequencies: np.ndarray) -> Sinusoids:
-    """Fit each frequency in turn."""
-    parts = []
-    for first in range(0, len(frequencies), BLOCK):
-        columns = system.sinusoids(frequencies[first : first + BLOCK])
-        whole = (columns**2).sum(axis=0).reshape(-1, 2).sum(axis=1)
-        pairs = (columns - system.basis @ (system.basis.T @ columns)).T.reshape(-1, 2, len(columns))
-        sizes, axes = np.linalg.eigh(pairs @ pairs.swapaxes(1, 2))
-        sizes[sizes < ABSORBED**2 * whole[:, None]] = np.nan
-        along = np.einsum("fij,fi->fj", axes, pairs @ system.misfit)
-        parts.append([((along / sizes) ** 2).sum(axis=1), (along**2 / sizes).sum(axis=1)])
-    return Sinusoids(*np.concatenate(parts, axis=1))

@@ -1,5 +1,6 @@
 """The covariance of white noise plus a stationary process with a corner-frequency spectrum."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -30,9 +31,15 @@ class CornerLaw(NamedTuple):
 
     def kernel(self, lags: np.ndarray) -> np.ndarray:
         """The covariance at these lags."""
-        table = np.asarray(_corner_law(np.exp(_LOG_LAGS), 1.0, 1.0, float(self.slope)))
         where = np.log(np.clip(np.abs(lags) * self.corner, *np.exp(_LOG_LAGS[[0, -1]])))
-        return self.plateau * self.corner * scipy.interpolate.make_interp_spline(_LOG_LAGS, table, k=5)(where)
+        return self.plateau * self.corner * _unit_kernel(float(self.slope))(where)
+
+
+@functools.lru_cache(maxsize=4)
+def _unit_kernel(slope: float) -> scipy.interpolate.BSpline:
+    return scipy.interpolate.make_interp_spline(
+        _LOG_LAGS, _corner_law(np.exp(_LOG_LAGS), 1.0, 1.0, slope), k=5
+    )
 
 
 class Nodes:

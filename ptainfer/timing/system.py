@@ -1,6 +1,7 @@
 """The whitened least-squares problem that every fit, spectrum and test works on."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +10,17 @@ from ptainfer.data.pulsar import Pulsar
 from ptainfer.errors import InputError, listing, warn
 from ptainfer.linalg.triangular import independent_columns, triangular_factor
 from ptainfer.timing.covariance import Covariance
+
+
+BLOCK = 64  # frequencies fitted at a time, which bounds the memory
+ABSORBED = 1e-6  # the share of a sinusoid's norm, left by the timing model, that counts as none
+
+
+class Sinusoids(NamedTuple):
+    """What a sine and a cosine at each frequency, fitted on their own beside the timing model, find."""
+
+    squared_amplitude: np.ndarray
+    drop: np.ndarray  # in chi², which has two degrees of freedom if the covariance is right
 
 
 class System:
@@ -70,6 +82,19 @@ class System:
         """Whitened columns sin, cos, sin, cos, ..."""
         phase = 2 * np.pi * np.outer(self.pulsar.toas - self.pulsar.toas.mean(), frequencies)
         return self.whiten(np.stack([np.sin(phase), np.cos(phase)], axis=-1).reshape(len(phase), -1))
+
+    def fit_sinusoids(self, frequencies: np.ndarray, misfit: np.ndarray | None = None) -> Sinusoids:
+        """Fit each frequency in turn to whitened residuals; NaN for one that the timing model absorbs."""
+        parts = []
+        for first in range(0, len(frequencies), BLOCK):
+            columns = self.sinusoids(frequencies[first : first + BLOCK])
+            whole = (columns**2).sum(axis=0).reshape(-1, 2).sum(axis=1)
+            pairs = (columns - self.basis @ (self.basis.T @ columns)).T.reshape(-1, 2, len(columns))
+            sizes, axes = np.linalg.eigh(pairs @ pairs.swapaxes(1, 2))
+            sizes[sizes < ABSORBED**2 * whole[:, None]] = np.nan
+            along = np.einsum("fij,fi->fj", axes, pairs @ (self.misfit if misfit is None else misfit))
+            parts.append([((along / sizes) ** 2).sum(axis=1), (along**2 / sizes).sum(axis=1)])
+        return Sinusoids(*np.concatenate(parts, axis=1))
 
 
 def _dm_rows(pulsar: Pulsar, covariance: Covariance) -> np.ndarray:
