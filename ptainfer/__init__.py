@@ -14,7 +14,9 @@ runtime.configure()
 
 _MODULES = {
     "correlations": "signals.correlations",
+    "post_fit": "signals.post_fit",
     "presets": "presets",
+    "timing": "timing",
     "spectra": "signals.spectra",
 }
 _NAMES = {
@@ -29,8 +31,16 @@ _NAMES = {
     "signals.process": ["Process"],
     "signals.timing_model": ["TimingModel"],
     "signals.white": ["WhiteNoise"],
+    "signals.interpolated": ["Interpolated"],
+    "signals.sinc": ["Sinc"],
+    "signals.kernels": ["time_domain", "with_kernel"],
     "model": ["Model"],
+    "data.feather": ["write_feather"],
+    "simulation.arrays": ["synthetic_array"],
+    "simulation.simulate": ["simulate", "simulate_residuals"],
+    "inference.resolution": ["check_resolution"],
     "inference.optimise": ["fit_map"],
+    "inference.results": ["convergence", "read_posterior", "summary"],
     "inference.sampling": ["sample"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

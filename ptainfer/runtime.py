@@ -3,10 +3,13 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 MAX_CPU_DEVICES = 16
+
+_limits: list[int] = []
+_followers: list[Callable[[int], object]] = []
 
 
 def cores() -> int:
@@ -36,17 +39,33 @@ def configure() -> None:
             jax.config.update("jax_num_cpu_devices", count)
 
 
+def follow_threads(setter: Callable[[int], object]) -> None:
+    """Tell a compiled kernel how many threads it may use, now and at every change."""
+    _followers.append(setter)
+    setter(min([cores(), *_limits]))
+
+
 @contextlib.contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Limit the threads of each BLAS call, for work that is already spread over the cores.
+    """Limit the threads of each BLAS or kernel call, for work that is already spread over the cores.
 
     BLAS threads spin while they wait, so more threads than cores can be ten times slower than one.
     """
     import scipy.linalg  # noqa: F401  (JAX uses SciPy's BLAS, which must be loaded to be limited)
     from threadpoolctl import threadpool_info, threadpool_limits
 
-    with threadpool_limits(min([count, *(pool["num_threads"] for pool in threadpool_info())])):
-        yield
+    def announce() -> None:
+        for setter in _followers:
+            setter(min([cores(), *_limits]))
+
+    _limits.append(count)
+    announce()
+    try:
+        with threadpool_limits(min([count, *(pool["num_threads"] for pool in threadpool_info())])):
+            yield
+    finally:
+        _limits.remove(count)
+        announce()
 
 
 def cache_folder() -> Path:

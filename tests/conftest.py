@@ -19,3 +19,9 @@ def data():
     if not (folder / "ng15").is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data in {folder}; set PTAINFER_DATA")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Tests neither read nor fill the user's cache."""
+    os.environ.setdefault("PTAINFER_CACHE", str(tmp_path_factory.mktemp("cache")))

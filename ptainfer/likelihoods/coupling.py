@@ -20,7 +20,8 @@ from ptainfer.errors import InputError
 from ptainfer.likelihoods.layout import Layout
 from ptainfer.likelihoods.packing import Packing
 from ptainfer.likelihoods.reduction import Theta
-from ptainfer.linalg.cholesky import log_integral
+from ptainfer.linalg.factor import eigh
+from ptainfer.linalg.gaussian_integral import log_integral
 from ptainfer.linalg.roots import root, times_root
 from ptainfer.signals import correlations
 from ptainfer.signals.bases import Grid
@@ -107,7 +108,8 @@ class CorrelatedProcess(eqx.Module):
         if self.settled is not None:
             return Split(jnp.asarray(self.settled[0]), jnp.asarray(self.settled[1]), factor)
         matrix = self._matrix(theta)
-        spectrum = jnp.linalg.eigvalsh(matrix)
+        vectors = eigh(jax.lax.stop_gradient(matrix))[1]
+        spectrum = jnp.sum(vectors * (matrix @ vectors), axis=0)  # the eigenvalues, with their derivatives
         floor = 0.9 * jnp.maximum(spectrum[0], 0.0)  # short of the eigenvalue, so that U stays smooth
         loading = self.membership @ root(matrix - floor * jnp.eye(len(matrix)))
         return Split(jnp.where(spectrum[0] < -ROUND_OFF * spectrum[-1], jnp.nan, floor), loading, factor)

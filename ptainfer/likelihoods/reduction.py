@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from ptainfer.likelihoods.layout import LOG_2PI, Layout, Triangle
 from ptainfer.likelihoods.packing import Packing
 from ptainfer.linalg.epochs import EpochCovariance
+from ptainfer.linalg.factor import cholesky, solve_lower
 from ptainfer.linalg.roots import root, times_root
 from ptainfer.linalg.weighted_gram import WeightedGram
 from ptainfer.signals.bases import Grid, Spectrum
@@ -179,7 +179,7 @@ class LiveReduction(eqx.Module):
             cross = solved.T @ self.basis
             gram = jnp.block([[jnp.eye(len(cross)) + solved.T @ moving, cross], [cross.T, gram]])
         identity = self.gram is None and not blocks
-        lower = gram if identity else jax.lax.linalg.cholesky(gram)
+        lower = gram if identity else cholesky(gram)
         first = len(gram) - size + self.timing
         upper = jnp.asarray(self.triangle) if identity else lower[first:, first:].T @ self.triangle
         data, misfit = upper[:, -1], jnp.zeros(())
@@ -187,7 +187,7 @@ class LiveReduction(eqx.Module):
             delay = sum(each(theta) for each in self.delays)
             weighted = solve(jnp.asarray(delay)[:, None])[:, 0]
             white = jnp.concatenate([weighted @ block for block in (*blocks, self.basis)])
-            white = white if identity else solve_triangular(lower, white, lower=True)
+            white = white if identity else solve_lower(lower, white)
             data, misfit = data - white[first:], weighted @ delay - white @ white
         width = upper.shape[1] - 1
         missing = max(width - len(upper), 0)  # when there are fewer rows than columns

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ptainfer.linalg.factor import eigh
+
 
 def root(covariance: Array) -> Array:
     """S with S S' = covariance: elementwise for a vector of variances, and symmetric for a matrix."""
@@ -19,7 +21,7 @@ def times_root(matrix: Array, factor: Array) -> Array:
 
 
 def _spectral(covariance: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     return root(jnp.maximum(values, 0.0)), vectors
 
 

@@ -5,14 +5,20 @@ N(z; 0, K) with K = I + R Φ R'. This is Woodbury's identity in a form that inve
 so both may be singular, and that subtracts no large numbers.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ptainfer.linalg import lanes
+from ptainfer.linalg.factor import cholesky, solve_lower
+
+MOST_COLUMNS = 240  # for the compiled kernel
+
+Widths = tuple[int, int, int]  # of the solution and projection, the information, and the Gram block
 Factor = Float[Array, "batch k k"]  # R, upper triangular
 Prior = Float[Array, "batch k"] | Float[Array, "batch k k"]  # Φ, or its diagonal
 Vector = Float[Array, "batch k"]
@@ -28,43 +34,72 @@ class Moments(NamedTuple):
     gram: Float[Array, "batch m m"]  # the leading block of R'K⁻¹R
 
 
-def _solve(lower: Array, right: Array, transposed: bool = False) -> Array:
-    return solve_triangular(lower, right, lower=True, trans=int(transposed))
-
-
 def _times_prior(matrix: Array, prior: Prior) -> Array:
     return matrix * prior[:, None] if prior.ndim == 2 else matrix @ prior
 
 
-def _factorise(factor: Factor, prior: Prior, data: Vector) -> tuple[Array, Array, Array]:
-    """L with L L' = K, L⁻¹z as a column, and the log-density."""
-    covariance = jnp.eye(data.shape[1])[None] + _times_prior(factor, prior) @ factor.mT
-    lower = jax.lax.linalg.cholesky(covariance, symmetrize_input=True)
-    white = _solve(lower, data[..., None])
-    return lower, white, -0.5 * jnp.sum(white**2, (1, 2)) - jnp.log(jnp.diagonal(lower, 0, 1, 2)).sum(1)
+def _lower(factor: Factor, prior: Prior) -> Array:
+    """L, with L L' = K."""
+    return jax.vmap(cholesky)(jnp.eye(factor.shape[1])[None] + _times_prior(factor, prior) @ factor.mT)
 
 
-def moments(factor: Factor, prior: Prior, data: Vector, leading: int = 0) -> Moments:
-    """The log-density and the products with K⁻¹ that its gradient and the correlated likelihood need."""
-    lower, white, density = _factorise(factor, prior, data)
-    solution = _solve(lower, white, transposed=True)[..., 0]
-    basis = _solve(lower, factor)
-    block = _solve(lower, factor[..., :leading]) if leading < data.shape[1] else basis
+_forward, _backward = jax.vmap(solve_lower), jax.vmap(partial(solve_lower, transposed=True))
+
+
+def portable_moments(factor: Factor, prior: Prior, data: Vector, widths: Widths) -> Moments:
+    """In pure JAX, for any device."""
+    vectors, diagonal, leading = widths
+    lower = _lower(factor, prior)
+    white = _forward(lower, data)
+    density = -0.5 * jnp.sum(white**2, 1) - jnp.log(jnp.diagonal(lower, 0, 1, 2)).sum(1)
+    solution = _backward(lower, white)
     projection = jnp.sum(factor * solution[..., None], 1)
-    return Moments(density, solution, projection, jnp.sum(basis**2, 1), block.mT @ block)
+    basis = _forward(lower, factor[..., : max(diagonal, leading)])
+    information, block = jnp.sum(basis[..., :diagonal] ** 2, 1), basis[..., :leading]
+    return Moments(density, solution[:, :vectors], projection[:, :vectors], information, block.mT @ block)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _moments(factor: Factor, prior: Prior, data: Vector, widths: Widths) -> Moments:
+    portable = partial(portable_moments, widths=widths)
+    batch, size = data.shape
+    # Lanes that are mostly empty, or rows that overflow the cache, lose to LAPACK.
+    suits = size > 0 and size <= (MOST_COLUMNS if batch >= 3 else MOST_COLUMNS // 3)
+    if (
+        not suits
+        or {factor.dtype, prior.dtype, data.dtype} != {jnp.dtype("float64")}
+        or lanes.library() is None
+    ):
+        return portable(factor, prior, data)
+    return jax.lax.platform_dependent(
+        factor, prior, data, cpu=lambda *args: Moments(*lanes.moments(*args, widths)), default=portable
+    )
+
+
+@_moments.defjvp
+def _moments_jvp(
+    widths: Widths, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Moments, Moments]:
+    return jax.jvp(partial(portable_moments, widths=widths), primals, tangents)
+
+
+def moments(factor: Factor, prior: Prior, data: Vector, leading: int) -> Moments:
+    """The log-density, and the products with K⁻¹ that correlate pulsars; `information` is left empty."""
+    return _moments(factor, prior, data, (data.shape[1], 0, leading))
 
 
 @jax.custom_jvp
 def log_density(factor: Factor, prior: Prior, data: Vector) -> Float[Array, " batch"]:
     """ln N(z; 0, I + R Φ R'), without the constant in 2π. NaN where K cannot be factorised."""
-    return _factorise(factor, prior, data)[2]
+    return _moments(factor, prior, data, (0, 0, 0)).log_density
 
 
 def _log_density_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     # With s = K⁻¹z and a = R's: ∂/∂Φ = ½ (a a' - R'K⁻¹R), ∂/∂z = -s and ∂/∂R = (s a' - K⁻¹R) Φ.
     factor, prior, data = primals
     d_factor, d_prior, d_data = tangents
-    found = moments(factor, prior, data, 0 if prior.ndim == 2 else data.shape[1])
+    size = data.shape[1]
+    found = _moments(factor, prior, data, (size, size, 0) if prior.ndim == 2 else (size, 0, size))
     s, a = found.solution, found.projection
     change = jnp.zeros_like(found.log_density)
     if not isinstance(d_prior, SymbolicZero):
@@ -75,8 +110,8 @@ def _log_density_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) ->
     if not isinstance(d_data, SymbolicZero):
         change -= jnp.sum(s * d_data, 1)
     if not isinstance(d_factor, SymbolicZero):
-        lower = _factorise(factor, prior, data)[0]
-        slope = s[:, :, None] * a[:, None] - _solve(lower, _solve(lower, factor), transposed=True)
+        lower = _lower(factor, prior)
+        slope = s[:, :, None] * a[:, None] - _backward(lower, _forward(lower, factor))
         change += jnp.sum(_times_prior(slope, prior) * d_factor, (1, 2))
     return found.log_density, change
 

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from ptainfer.linalg.factor import cholesky, solve_lower
 
 LEAF = 256  # below this size, skipping the zeros of a triangle saves less than it costs
 
@@ -11,7 +12,7 @@ LEAF = 256  # below this size, skipping the zeros of a triangle saves less than 
 def _triangular_inverse(lower: Array) -> Array:
     size = len(lower)
     if size <= LEAF:
-        return solve_triangular(lower, jnp.eye(size), lower=True)
+        return solve_lower(lower, jnp.eye(size))
     half = size // 2
     first, last = _triangular_inverse(lower[:half, :half]), _triangular_inverse(lower[half:, half:])
     return jnp.block([[first, jnp.zeros((half, size - half))], [-last @ (lower[half:, :half] @ first), last]])
@@ -29,8 +30,8 @@ def _triangular_gram(lower: Array) -> Array:
 
 
 def _factorise(precision: Array, vector: Array) -> tuple[Array, Array, Array]:
-    lower = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
-    white = solve_triangular(lower, vector, lower=True)
+    lower = cholesky(precision)
+    white = solve_lower(lower, vector)
     return lower, white, 0.5 * white @ white - jnp.log(jnp.diag(lower)).sum()
 
 
@@ -44,6 +45,6 @@ def log_integral(precision: Float[Array, "n n"], vector: Float[Array, " n"]) -> 
 def _log_integral_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # With x = B⁻¹b: ∂/∂b = x and ∂/∂B = -½ (x x' + B⁻¹).
     lower, white, value = _factorise(*primals)
-    mean = solve_triangular(lower, white, lower=True, trans=1)
+    mean = solve_lower(lower, white, transposed=True)
     second_moment = jnp.outer(mean, mean) + _triangular_gram(_triangular_inverse(lower))
     return value, mean @ tangents[1] - 0.5 * jnp.sum(second_moment * tangents[0])

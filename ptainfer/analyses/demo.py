@@ -1,0 +1,27 @@
+"""The main job in small: simulate an array, and recover its background."""
+
+import numpy as np
+
+from ptainfer import presets
+from ptainfer.analyses import common, gwb
+from ptainfer.files import PathLike
+from ptainfer.simulation.arrays import synthetic_array
+from ptainfer.simulation.simulate import simulate
+
+PULSARS = 20
+BACKGROUND = {"gw_log10_A": -14.4, "gw_gamma": 13 / 3}
+
+
+def run(out: PathLike, sampling: common.Sampling) -> common.Outcome:
+    """Twenty pulsars with red noise and a Hellings-Downs background, analysed under the model that made them."""
+    seed = sampling.get("seed", 0)
+    rng, array = np.random.default_rng(seed), synthetic_array(PULSARS, seed=seed)
+    noise = {f"{pulsar.name}_{backend}_efac": 1.0 for pulsar in array for backend in set(pulsar.backends)}
+    truth = dict(BACKGROUND)
+    for pulsar in array:
+        truth[f"{pulsar.name}_red_noise_log10_A"] = rng.uniform(-16, -13.5)
+        truth[f"{pulsar.name}_red_noise_gamma"] = rng.uniform(1, 5)
+    pulsars = simulate(presets.hd(array, noise, red=15, common=10), truth, seed=seed)
+    outcome = gwb.run(presets.hd(pulsars, noise, red=15, common=10), out, sampling, truth)
+    opening = f"Simulated {PULSARS} pulsars with red noise and a Hellings-Downs background."
+    return common.Outcome(f"{opening}\n{outcome.text}", outcome.converged)

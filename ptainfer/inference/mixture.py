@@ -1,0 +1,113 @@
+"""Proposals for small blocks of parameters: mixtures of Student-t densities, fitted to the warm-up's draws.
+
+A red-noise posterior is a ridge that runs into a plateau. Gradients cross such shapes slowly, and an
+independent draw from a good imitation crosses them in one step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp
+from jaxtyping import Array, Float
+
+COMPONENTS = 8  # fitted ones; one more stays as wide as the prior
+FREEDOM = 8  # the degrees of freedom of each
+WIDE_WEIGHT = 0.08
+
+
+class Mixture(NamedTuple):
+    """One mixture for each block, along any leading axes. Unused dimensions are zero in every vector."""
+
+    log_weight: Float[Array | np.ndarray, "*block component"]
+    mean: Float[Array | np.ndarray, "*block component width"]
+    root: Float[Array | np.ndarray, "*block component width width"]
+    inverse_root: Float[Array | np.ndarray, "*block component width width"]
+    log_peak: Float[Array | np.ndarray, "*block component"]  # ln (weight / det root)
+    step: Float[Array | np.ndarray, "*block width width"]  # a root of the whole covariance, for random walks
+
+    def log_density(self, point: Float[Array, "block width"], used: Array) -> Float[Array, " block"]:
+        """Up to a constant."""
+        white = jnp.sum(self.inverse_root * (point[:, None] - self.mean)[:, :, None], axis=3)
+        power = (FREEDOM + used.sum(axis=1, keepdims=True)) / 2
+        return logsumexp(self.log_peak - power * jnp.log1p(jnp.sum(white**2, axis=2) / FREEDOM), axis=1)
+
+    def draw(
+        self,
+        uniform: Float[Array, " block"],
+        normal: Float[Array, "block width"],
+        more: Float[Array, "block FREEDOM"],
+    ) -> Float[Array, "block width"]:
+        """One draw per block, from independent uniform and standard normal numbers."""
+        thresholds = jnp.cumsum(jnp.exp(self.log_weight), axis=1)[:, :-1]
+        chosen = jnp.arange(len(uniform)), jnp.sum(uniform[:, None] > thresholds, axis=1)
+        student = normal / jnp.sqrt(jnp.mean(more**2, axis=1, keepdims=True))
+        return self.mean[chosen] + jnp.sum(self.root[chosen] * student[:, None], axis=2)
+
+
+def fit(
+    draws: Float[np.ndarray, "draw size"], prior: Float[np.ndarray, "draw size"], index: np.ndarray
+) -> Mixture:
+    """Fit each block of `index` to draws of u; `prior` holds draws from the prior, for the wide component."""
+    shape, width, size = index.shape[:-1], index.shape[-1], draws.shape[1]
+    blocks = index.reshape(-1, width)
+    used = blocks < size
+    unused = np.eye(width) * ~used[:, None]
+
+    low, centre, high = np.pad(np.quantile(prior, [0.16, 0.5, 0.84], axis=0), ((0, 0), (0, 1)))[:, blocks]
+    wide = np.eye(width) * ((high - low) ** 2 / 4)[:, None]
+    points = np.pad(draws, ((0, 0), (0, 1))).T[blocks].transpose(0, 2, 1)
+    mean = points.mean(axis=1, keepdims=True)
+    step = np.linalg.cholesky((points - mean).mT @ (points - mean) / len(draws) + 1e-12 * wide + unused)
+
+    count = len(blocks), COMPONENTS
+    weights, means, covariances = (
+        np.full(count, 1 / COMPONENTS),
+        np.zeros((*count, width)),
+        np.zeros((*count, width, width)),
+    )
+    live = used.any(axis=1)
+    white = (points[live] - mean[live]) @ np.linalg.inv(step[live]).mT
+    weights[live], means[live], covariances[live] = _expectation_maximisation(white, used[live])
+    covariances = step[:, None] @ covariances @ step[:, None].mT * used[:, None, None]
+
+    log_weight = np.log(np.column_stack([np.full(len(blocks), WIDE_WEIGHT), (1 - WIDE_WEIGHT) * weights]))
+    means = np.concatenate([centre[:, None], mean + means @ step.mT], axis=1)
+    root = np.linalg.cholesky(np.concatenate([wide[:, None], covariances], axis=1) + unused[:, None])
+    log_peak = log_weight - np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=2)
+    keep = used[:, None, :, None]
+    parts = log_weight, means, root * keep, np.linalg.inv(root) * keep, log_peak, step * used[:, :, None]
+    return Mixture(*(part.reshape(*shape, *part.shape[1:]) for part in parts))
+
+
+def _expectation_maximisation(
+    points: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gaussian mixtures for points of unit covariance. A few pseudo-points keep each component from collapsing."""
+    blocks, count, width = points.shape
+    identity, pseudo = np.eye(width), 3.0
+    squares = (points[..., None] * points[:, :, None]).reshape(blocks, count, width**2)
+    features = np.concatenate([np.ones((blocks, count, 1)), points, squares], axis=2)
+    means = points[:, np.linspace(0, count - 1, COMPONENTS).astype(int)]
+    covariances = np.broadcast_to(identity / 2, (blocks, COMPONENTS, width, width))
+    weights = np.full((blocks, COMPONENTS), 1 / COMPONENTS)
+    for _ in range(30):
+        precisions = np.linalg.inv(covariances)
+        linear = np.sum(precisions * means[:, :, None], axis=3)
+        constant = np.log(weights) - 0.5 * (
+            np.linalg.slogdet(covariances)[1] + np.sum(linear * means, axis=2)
+        )
+        quadratic = -0.5 * precisions.reshape(blocks, COMPONENTS, width**2)
+        shares = np.concatenate([constant[..., None], linear, quadratic], axis=2) @ features.mT
+        shares = np.exp(np.maximum(shares - shares.max(axis=1, keepdims=True), -50))
+        sums = shares / shares.sum(axis=1, keepdims=True) @ features
+        mass = sums[..., :1]
+        means = sums[..., 1 : 1 + width] / mass
+        scatter = (
+            sums[..., 1 + width :].reshape(covariances.shape)
+            - mass[..., None] * means[..., None] * means[:, :, None]
+        )
+        covariances = (scatter + pseudo * identity / COMPONENTS) / (mass[..., None] + pseudo)
+        covariances = np.where(used[:, None, None] & used[:, None, :, None], covariances, identity)
+        weights = (mass[..., 0] + pseudo) / (count + COMPONENTS * pseudo)
+    return weights, means, covariances

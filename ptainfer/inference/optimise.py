@@ -1,0 +1,140 @@
+"""The maximum of the posterior, and the Laplace approximation around it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from ptainfer import runtime
+from ptainfer.errors import InputError, listing, warn
+from ptainfer.inference.search import Position, Search
+from ptainfer.model import Model
+
+NEAR_BOUND = 1e-3  # of the prior's range
+CONVERGED = 0.01  # the most that a further Newton step may promise to add to the log-posterior
+
+
+@dataclass(frozen=True)
+class MapFit:
+    """The result of `fit_map`.
+
+    Attributes:
+        params: the free parameters at the maximum.
+        errors: their Laplace standard deviations, with those `at_bound` held there. NaN for a parameter
+            that is `at_bound`, or `unconstrained`: no better known than from its prior.
+        covariance: the same as a matrix, in the order of `labels`, which names each entry of each parameter.
+        converged: a further Newton step promises under 0.01 in the log-posterior.
+        log_posteriors: the height reached from each start, highest first.
+        failures: the points tried at which the likelihood could not be computed.
+        noise: all parameters, fixed and free, as a dictionary that Enterprise can load.
+    """
+
+    params: dict[str, Any]
+    errors: dict[str, Any]
+    log_likelihood: float
+    converged: bool
+    at_bound: tuple[str, ...]
+    unconstrained: tuple[str, ...]
+    log_posteriors: tuple[float, ...]
+    failures: int
+    labels: tuple[str, ...] = field(repr=False)
+    covariance: np.ndarray = field(repr=False)
+    noise: dict[str, Any] = field(repr=False)
+
+    def __str__(self) -> str:
+        values, errors = (
+            np.concatenate([np.ravel(v) for v in each.values()]) for each in (self.params, self.errors)
+        )
+        notes = dict.fromkeys(self.unconstrained, "unconstrained") | dict.fromkeys(
+            self.at_bound, "at its bound"
+        )
+        width = max(map(len, self.labels))
+        lines = [
+            f"{label:<{width}}  {value:10.4f}  {notes.get(label, f'+/- {error:.2g}')}"
+            for label, value, error in zip(self.labels, values, errors, strict=True)
+        ]
+        agreeing = sum(height > self.log_posteriors[0] - 0.1 for height in self.log_posteriors)
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        ending = f"{agreeing} of {len(self.log_posteriors)} starts reached this maximum"
+        return "\n".join([*lines, f"{verdict}: log-likelihood {self.log_likelihood:.3f}; {ending}."])
+
+
+def fit_map(model: Model, *, starts: int = 4, seed: int = 0, steps: int = 1000) -> MapFit:
+    """Maximise likelihood times prior within the priors' bounds, by L-BFGS from several starts.
+
+    Args:
+        steps: the most L-BFGS steps in any one climb.
+    """
+    if starts < 1 or steps < 1 or seed < 0:
+        raise InputError("fit_map: `starts` and `steps` must be at least 1, and `seed` at least 0.")
+    search = Search(model, seed, jacobian=False)
+    with runtime.threads(runtime.cores() if model.likelihood.correlated else 1):
+        found = sorted((_ascend(search, steps) for _ in range(starts)), key=lambda pair: pair[1])
+        u = found[0][0]
+        x = np.asarray(model.prior.constrain(u))
+        low, high = model.prior.bounds()
+        scale = np.where(
+            np.isfinite(high - low), high - low, np.std(jax.vmap(model.prior.constrain)(search.stock), 0)
+        )
+        at_bound = np.minimum(x - low, high - x) < NEAR_BOUND * scale
+        covariance, gain, vague = _laplace(search, u, at_bound)
+    unknown = at_bound | vague
+    covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+    labels, params = np.array(model.packing.labels), model.packing.unpack(x)
+    if not gain < CONVERGED:
+        warn(
+            f"The fit of {listing(p.name for p in model.pulsars)} did not converge: about {gain:.2g} is still to "
+            "gain in the log-posterior. Allow more `steps`, or sample the model."
+        )
+
+    def plain(values: dict[str, np.ndarray]) -> dict[str, Any]:
+        return {name: value if value.ndim else float(value) for name, value in values.items()}
+
+    return MapFit(
+        params=plain(params),
+        errors=plain(model.packing.unpack(np.sqrt(np.diag(covariance)))),
+        log_likelihood=float(model.log_likelihood(params)),
+        converged=bool(gain < CONVERGED),
+        at_bound=tuple(labels[at_bound].tolist()),
+        unconstrained=tuple(labels[vague & ~at_bound].tolist()),
+        log_posteriors=tuple(-cost for _, cost in found),
+        failures=search.failures,
+        labels=tuple(labels.tolist()),
+        covariance=covariance,
+        noise=model.noise_dictionary(params),
+    )
+
+
+def _ascend(search: Search, steps: int) -> tuple[Position, float]:
+    """Climb, then step back from the bounds, probe for higher ground and climb again, while that gains."""
+    low, high = search.model.prior.bounds()
+    limit = np.where(np.isfinite(high - low), 5.0, np.inf)
+    best = search.climb(search.scatter(), steps, 1e-3, correlated=False)
+    for _ in range(4):
+        again = search.climb(search.probe(np.clip(best[0], -limit, limit), 24), steps, 1e-4, correlated=False)
+        gain, best = best[1] - again[1], min(best, again, key=lambda pair: pair[1])
+        if gain < 0.05:
+            break
+    start = np.clip(best[0], -limit, limit) if search.posterior.likelihood.correlated else best[0]
+    return search.climb(start, steps, 1e-7)
+
+
+def _laplace(search: Search, u: Position, held: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """The covariance of the parameters, the gain that a Newton step promises, and which are unconstrained.
+
+    The Hessian in u comes from differences of the gradient, in units of the prior's width. A direction of
+    less curvature than the prior's own width implies is given that much.
+    """
+    free, width = np.flatnonzero(~held), np.std(search.stock, axis=0)
+    steps = 1e-5 * np.diag(width)[free]
+    rows = [(search.cost(u + step)[1] - search.cost(u - step)[1]) * width / 2e-5 for step in steps]
+    hessian = np.nan_to_num(np.reshape(rows, (len(free), len(u)))[:, free])
+    curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
+    inverse = directions / np.maximum(curvatures, 0.5) @ directions.T
+    slope = (search.cost(u)[1] * width)[free]
+    jacobian = (np.asarray(jax.jacfwd(search.model.prior.constrain)(u)) * width)[:, free]
+    vague = np.zeros(len(u), dtype=bool)
+    floored = np.sum(directions[:, curvatures < 0.5] ** 2, axis=1) / 0.5
+    vague[free] = floored > 0.25 * np.diag(inverse)
+    return jacobian @ inverse @ jacobian.T, float(slope @ inverse @ slope / 2), vague

@@ -1,0 +1,140 @@
+"""Samplers: a kernel with all that is needed to start it, tune it and read its draws."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.infer.hmc import HMCState
+from numpyro.infer.mcmc import MCMCKernel
+
+from ptainfer.inference import diagnostics, mixture
+from ptainfer.inference.kernels import REMEMBERED, Nuts, Sweep, SweepState, Tuning
+from ptainfer.inference.posterior import Posterior, Structure, prior_draws
+from ptainfer.inference.search import Search
+from ptainfer.model import Model
+
+Records = dict[str, np.ndarray]  # by name, with leading axes chain and draw
+
+MOST_ROUNDS = 16
+
+
+class Sampler(ABC):
+    """What `sample` drives. `data` and the tuning are pytrees that the compiled step takes as arguments.
+
+    Attributes:
+        warmup: the default number of warm-up draws.
+        windows: the fractions of warm-up at which `retune` is called.
+    """
+
+    kernel: MCMCKernel
+    data: Any
+    warmup: int
+    windows: tuple[float, ...] = (1.0,)
+
+    def __init__(self, model: Model):
+        self.model = model
+
+    @abstractmethod
+    def start(self, seed: int, chains: int) -> tuple[Float[np.ndarray, "chain size"], Any]:
+        """A position for each chain, and the first tuning."""
+
+    def retune(self, tuning: Any, window: Records, seed: int, last: bool) -> Any:
+        """The tuning after a window of warm-up."""
+        return tuning
+
+    @abstractmethod
+    def record(self, state: Any, data: Any, tuning: Any) -> dict[str, Array]:
+        """What to keep of a draw: "x", the packed parameters, and sample statistics under ArviZ's names.
+
+        Entries whose names start with "_" are kept during warm-up only.
+        """
+
+    def variables(self, records: Records) -> dict[str, np.ndarray]:
+        """The posterior's variables; entries of `records` that are used here are removed from it."""
+        return self.model.packing.unpack(records.pop("x"))
+
+    def groups(self, variables: Records, statistics: Records) -> dict[str, Records]:
+        """The groups of the result."""
+        return {"posterior": variables, "sample_stats": statistics}
+
+    def fingerprint(self) -> float:
+        """A number that changes with the model, even where only the body of a user's function did."""
+        return float(Search(self.model, 0, jacobian=True).fingerprint())
+
+
+def nuts_statistics(state: HMCState) -> dict[str, Array]:
+    """NUTS's diagnostics under ArviZ's names."""
+    return {
+        "diverging": state.diverging,
+        "energy": state.energy,
+        "n_steps": state.num_steps,
+        "acceptance_rate": state.accept_prob,
+        "step_size": state.adapt_state.step_size,
+    }
+
+
+class NutsSampler(Sampler):
+    """Plain NumPyro NUTS on all parameters."""
+
+    warmup = 500
+
+    def __init__(self, model: Model):
+        super().__init__(model)
+        self.data = Posterior(model)
+        self.kernel = Nuts(lambda u, posterior, _: -posterior.log_density(u))
+
+    def start(self, seed: int, chains: int) -> tuple[np.ndarray, None]:
+        return Search(self.model, seed, jacobian=True).starts(chains, climb=True), None
+
+    def record(self, state: HMCState, data: Posterior, tuning: None) -> dict[str, Array]:
+        return {"x": data.prior.constrain(state.z), "lp": -state.potential_energy} | nuts_statistics(state)
+
+
+class AutoSampler(Sampler):
+    """`Sweep`, with its proposals and its number of rounds per draw learnt in warm-up."""
+
+    kernel: Sweep
+    warmup = 300
+    windows = (0.08, 0.2, 0.45, 1.0)
+
+    def __init__(self, model: Model):
+        super().__init__(model)
+        self.data, structure = Posterior(model), Structure(model)
+        slots = structure.slots(reducing=False), structure.slots(reducing=True)
+        self.kernel = Sweep(*slots, structure.entries(shared=True, reducing=True))
+
+    def start(self, seed: int, chains: int) -> tuple[np.ndarray, Tuning]:
+        positions = Search(self.model, seed, jacobian=True).starts(chains, climb=len(self.kernel.slow) > 0)
+        return positions, self._fit(None, seed, REMEMBERED)
+
+    def retune(self, tuning: Tuning, window: Records, seed: int, last: bool) -> Tuning:
+        visited, rounds = window["_visited"], REMEMBERED
+        chains, draws, _, size = visited.shape
+        quick = np.setdiff1d(self.kernel.quick.index, [size])
+        if last and draws >= 8:  # as many rounds as it takes for draws to be nearly independent
+            series = visited.reshape(chains, -1, size)[..., quick]
+            slowest = np.max(chains * draws * REMEMBERED / diagnostics.bulk_ess(series), initial=1.0)
+            rounds = int(np.clip(np.nan_to_num(np.ceil(slowest / 2), nan=MOST_ROUNDS), 1, MOST_ROUNDS))
+        if draws < 8:
+            return tuning
+        return self._fit(visited[:, draws // 8 :].reshape(-1, size), seed, rounds)
+
+    def _fit(self, draws: np.ndarray | None, seed: int, rounds: int) -> Tuning:
+        prior = prior_draws(self.model.prior, [seed, 1])
+        draws = prior if draws is None else draws[:: len(draws) // 2000 + 1]
+        quick, slow = (
+            mixture.fit(draws, prior, slots.index) for slots in (self.kernel.quick, self.kernel.slow)
+        )
+        return Tuning(quick, slow, np.asarray(rounds))
+
+    def record(self, state: SweepState, data: Posterior, tuning: Tuning) -> dict[str, Array]:
+        tally = state.tally
+        return {
+            "x": data.prior.constrain(state.z),
+            "_visited": state.visited,
+            "jump_acceptance_rate": tally.accepted / jnp.maximum(tally.proposed, 1),
+            "failed_factorisations": tally.failed,
+            "rounds": jnp.asarray(tuning.rounds),
+        } | ({"diverging": jnp.zeros((), bool)} if state.nuts is None else nuts_statistics(state.nuts))

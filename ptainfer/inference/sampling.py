@@ -1,0 +1,225 @@
+"""`sample`: warm up, draw, save on the way, and go on until converged if asked."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import xarray as xr
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from ptainfer import files, runtime
+from ptainfer.errors import InputError, warn
+from ptainfer.files import CHECKPOINT, POSTERIOR, PathLike
+from ptainfer.inference import checkpoint, results
+from ptainfer.inference.chains import STRIDE, Chains
+from ptainfer.inference.checkpoint import Run
+from ptainfer.inference.diagnostics import USUAL_ESS, USUAL_RHAT, Convergence
+from ptainfer.inference.samplers import AutoSampler, NutsSampler, Sampler
+from ptainfer.model import Model
+
+SAMPLERS: dict[str, type[Sampler]] = {"auto": AutoSampler, "nuts": NutsSampler}
+Report = Callable[[str, int, int], None]  # stage, draws done, draws wanted
+
+
+def sample(
+    model: Model,
+    draws: int = 1000,
+    chains: int = 2,
+    seed: int = 0,
+    sampler: Literal["auto", "nuts"] = "auto",
+    out: PathLike | None = None,
+    *,
+    warmup: int | None = None,
+    ess: float | None = None,
+    rhat: float = USUAL_RHAT,
+    max_draws: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    device: str | None = None,
+    progress: bool = True,
+) -> xr.DataTree:
+    """Draw from a model's posterior. A run that ends unconverged warns, and `convergence` tells why.
+
+    Args:
+        draws: per chain, after warm-up.
+        sampler: "auto" uses the model's structure; "nuts" is plain NumPyro NUTS. Both are exact.
+        out: a folder for `posterior.nc` and the checkpoint.
+        warmup: draws per chain in which the sampler adapts; by default what suits it.
+        ess: go on past `draws` until every parameter has this bulk ESS, and an R-hat of at most `rhat`.
+        max_draws: give up at this many per chain; 20 times `draws` by default.
+        resume: continue or extend the run in `out`, to the very draws that an unbroken run would make.
+        overwrite: replace the results in `out`.
+        device: "cpu" or "gpu"; by default JAX's choice.
+        progress: show a progress bar and the verdict on standard error.
+    """
+    _check_options(draws, chains, seed, sampler, warmup, ess, rhat, max_draws)
+    if resume and (out is None or overwrite):
+        raise InputError("Resuming needs the folder of the run (--out), and cannot go with --overwrite.")
+    began, driver = time.perf_counter(), SAMPLERS[sampler](model)
+    settings: dict[str, Any] = {
+        "sampler": sampler,
+        "seed": seed,
+        "warmup": driver.warmup if warmup is None else warmup,
+    }
+    with ExitStack() as stack:
+        leader = jax.process_index() == 0
+        if out is not None and leader:
+            resuming = resume and (Path(out) / CHECKPOINT).exists()
+            stack.enter_context(files.claim(out, [POSTERIOR, CHECKPOINT], overwrite or resuming))
+        report = stack.enter_context(_progress(progress and leader))
+        pool = Chains(driver, chains, settings["warmup"], device)
+        stack.enter_context(runtime.threads(pool.threads))
+        positions, tuning = driver.start(seed, chains)
+        run = Run(pool.init(seed, positions, tuning), tuning)
+        runner = _Runner(pool, run, settings, report, began)
+        if out is not None:
+            runner.attach(Path(out) / CHECKPOINT, resume)
+        runner.warm_up()
+
+        cap = max(draws, 20 * draws if max_draws is None else max_draws) if ess else draws
+        goal = draws
+        while True:
+            variables, statistics = runner.draw(goal)
+            verdict = Convergence.of(variables, statistics, ess or USUAL_ESS, rhat)
+            if verdict.mixed or goal >= cap:
+                if runner.drawn == goal:
+                    break
+                goal = runner.drawn  # a resumed run never gives back less than it had
+            else:
+                growth = np.clip(1.1 * verdict.target_ess / max(verdict.ess, 1), 1.3, 2)
+                goal = min(cap, math.ceil(goal * growth))
+
+        attributes = settings | {
+            "model": model.describe(),
+            "target_ess": verdict.target_ess,
+            "target_rhat": rhat,
+        }
+        attributes |= {f"{stage}_seconds": seconds for stage, seconds in runner.run.seconds.items()}
+        attributes |= {"converged": int(verdict.converged), "verdict": str(verdict)}
+        tree = results.to_tree(driver.groups(variables, statistics), attributes)
+        if out is not None and leader:
+            results.write_posterior(tree, Path(out) / POSTERIOR)
+    if not verdict.converged:
+        warn(str(verdict))
+    elif progress and leader:
+        print(verdict, file=sys.stderr)
+    return tree
+
+
+class _Runner:
+    """Advances a run in calls of about a second, and saves it often enough that little can be lost."""
+
+    def __init__(self, chains: Chains, run: Run, settings: dict[str, Any], report: Report, began: float):
+        self.chains, self.run, self.settings, self.report = chains, run, settings, report
+        self._path: Path | None = None
+        self._stride, self._clock, self._next_save = 1, began, 0.0
+
+    def attach(self, path: Path, resume: bool) -> None:
+        """Keep a checkpoint at this path, and take up the one that is there if asked."""
+        sampler = self.chains.sampler
+        self._identity = self.settings | sampler.model.describe() | {"chains": self.chains.count}
+        self._identity["pulsars"] = [pulsar.name for pulsar in sampler.model.pulsars]
+        self._identity["the likelihood at a test point"] = sampler.fingerprint()
+        if resume and path.exists():
+            self.run = checkpoint.load(path, self.run, self._identity)
+        self._path = path if jax.process_index() == 0 else None
+
+    @property
+    def drawn(self) -> int:
+        return self.run.done - self.settings["warmup"]
+
+    def warm_up(self) -> None:
+        sampler, run, warmup = self.chains.sampler, self.run, self.settings["warmup"]
+        for end in sorted({round(fraction * warmup) for fraction in sampler.windows}):
+            if run.done < end:
+                self._advance(end, "warmup")
+                run.tuning = sampler.retune(run.tuning, run.records(), self.settings["seed"], end == warmup)
+                run.pieces = []
+                self._tick("warmup")
+
+    def draw(self, count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The variables and sample statistics of the first `count` draws, making any that are lacking."""
+        self._advance(self.settings["warmup"] + count, "sampling")
+        self._save()
+        statistics = {name: values[:, :count] for name, values in self.run.records().items()}
+        return self.chains.sampler.variables(statistics), statistics
+
+    def _advance(self, end: int, stage: str) -> None:
+        run, warmup = self.run, self.settings["warmup"]
+        while run.done < end:
+            self.report(stage, *((run.done, warmup) if stage == "warmup" else (self.drawn, end - warmup)))
+            if time.perf_counter() > self._next_save:
+                self._save()
+            count = min(self._stride, end - run.done)
+            run.states, records = self.chains.advance(run.states, run.tuning, count)
+            run.pieces.append(
+                {k: v for k, v in records.items() if stage == "warmup" or not k.startswith("_")}
+            )
+            run.done += count
+            pace = count / self._tick(stage)
+            # Processes must agree on every call, so they cannot go by their own clocks.
+            self._stride = 16 if jax.process_count() > 1 else int(np.clip(pace, 1, STRIDE))
+
+    def _tick(self, stage: str) -> float:
+        before, self._clock = self._clock, time.perf_counter()
+        self.run.seconds[stage] += self._clock - before
+        return self._clock - before
+
+    def _save(self) -> None:
+        if self._path is not None:
+            start = time.perf_counter()
+            checkpoint.save(self._path, self.run, self._identity)
+            self._next_save = time.perf_counter() + max(2.0, 30 * (time.perf_counter() - start))
+
+
+@contextmanager
+def _progress(shown: bool) -> Iterator[Report]:
+    """A bar on a terminal, and a line every half minute in a log."""
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    live, logged = shown and console.is_terminal, [time.monotonic()]
+    with Progress(*columns, console=console, transient=True, disable=not live) as bar:
+        task = bar.add_task("compiling", total=None)
+
+        def report(stage: str, done: int, total: int) -> None:
+            bar.update(task, description=stage, completed=done, total=total)
+            if shown and not live and time.monotonic() > logged[0] + 30:
+                logged[0] = time.monotonic()
+                print(f"{stage}: {done} of {total} draws", file=sys.stderr)
+
+        yield report
+
+
+def _check_options(
+    draws: int,
+    chains: int,
+    seed: int,
+    sampler: str,
+    warmup: int | None,
+    ess: float | None,
+    rhat: float,
+    cap: int | None,
+) -> None:
+    if sampler not in SAMPLERS:
+        raise InputError(f'There is no sampler {sampler!r}. Choose "auto" or "nuts".')
+    counts = {
+        "draws": (draws, 1),
+        "chains": (chains, 1),
+        "seed": (seed, 0),
+        "warmup": (warmup, 0),
+        "max_draws": (cap, 1),
+    }
+    for name, (value, least) in counts.items():
+        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+            raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
+    if not (rhat > 1 and (ess is None or ess > 0)):
+        raise InputError(
+            f"The targets are ess={ess} and rhat={rhat}. Give an ESS above 0 and an R-hat above 1."
+        )

@@ -1,0 +1,127 @@
+"""Finding high points of a posterior: random search block by block, and L-BFGS from optax."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from ptainfer.errors import InputError, listing
+from ptainfer.inference.posterior import Posterior, Structure, prior_draws
+from ptainfer.model import Model
+
+Position = Float[np.ndarray, " size"]
+
+_LBFGS = optax.lbfgs(memory_size=30, linesearch=None)
+
+
+@partial(jax.jit, static_argnames="jacobian")
+def _terms(posterior: Posterior, u: Array, jacobian: bool) -> Array:
+    return jnp.nan_to_num(posterior.terms(u, jacobian=jacobian), nan=-jnp.inf, neginf=-jnp.inf)
+
+
+@partial(jax.jit, static_argnames=("jacobian", "correlated"))
+def _cost(posterior: Posterior, u: Array, jacobian: bool, correlated: bool) -> tuple[Array, Array]:
+    def cost(u: Array) -> Array:
+        return -(
+            posterior.log_density(u, jacobian) if correlated else posterior.terms(u, jacobian=jacobian).sum()
+        )
+
+    return jax.value_and_grad(cost)(u)
+
+
+@jax.jit
+def _direction(gradient: Array, state: Any, u: Array) -> tuple[Array, Any]:
+    return _LBFGS.update(gradient, state, u)
+
+
+class Search:
+    """Moves uphill in the density of u, or with `jacobian` off in that of the parameters themselves.
+
+    Attributes:
+        failures: the points tried at which the likelihood could not be computed.
+    """
+
+    def __init__(self, model: Model, seed: int, jacobian: bool):
+        self.model, self.posterior, self.jacobian, self.failures = model, Posterior(model), jacobian, 0
+        self.stock = prior_draws(model.prior, seed)
+        self._rng = np.random.default_rng(seed)
+
+    def terms(self, u: Position) -> np.ndarray:
+        """Each pulsar's log-density, leaving out cross-correlations; -inf where it cannot be computed."""
+        terms = np.array(_terms(self.posterior, u, self.jacobian))
+        self.failures += int(np.isinf(terms).any())
+        return terms
+
+    def cost(self, u: Position, correlated: bool = True) -> tuple[float, np.ndarray]:
+        """Minus the log-density, and its gradient; inf where either cannot be computed."""
+        correlated &= bool(self.posterior.likelihood.correlated)
+        value, gradient = map(np.asarray, _cost(self.posterior, u, self.jacobian, correlated))
+        valid = np.isfinite(value) and np.isfinite(gradient).all()
+        self.failures += not valid
+        return float(value) if valid else np.inf, gradient
+
+    def scatter(self) -> Position:
+        """A random point of finite density, from the middle of the prior."""
+        centre = np.median(self.stock, axis=0)
+        for shrink in np.r_[0.5 ** np.arange(1, 8), np.ones(50)]:
+            u = centre + shrink * (self._rng.choice(self.stock) - centre)
+            if np.isfinite(terms := self.terms(u)).all():
+                return u
+        names = [self.model.pulsars[p].name for p in np.flatnonzero(np.isinf(terms))]
+        raise InputError(
+            f"{listing(names)}: the likelihood could not be computed anywhere in the prior. Check that each "
+            "spectrum is finite and not negative, and that each delay and correlation is valid."
+        )
+
+    def fingerprint(self) -> float:
+        """The log-density at a point that depends on the priors alone; 0 for pulsars where it fails."""
+        return float(
+            np.nan_to_num(self.terms(0.3 * np.cos(np.arange(self.model.prior.size))), neginf=0.0).sum()
+        )
+
+    def probe(self, u: Position, tries: int) -> Position:
+        """Try draws from the prior in each block and keep any gain, which finds a way off a plateau."""
+        u, current, structure = np.append(u, 0.0), self.terms(u), Structure(self.model)
+        for slots in (structure.slots(reducing=False), structure.slots(reducing=True)):
+            for index, shared in zip(slots.index, slots.shared, strict=True):
+                for draw in self._rng.choice(self.stock, tries):
+                    trial = u.copy()
+                    trial[index] = np.append(draw, 0.0)[index]
+                    terms = self.terms(trial[:-1])
+                    better = np.full(len(terms), terms.sum() > current.sum()) if shared else terms > current
+                    u[index[better]], current[better] = trial[index[better]], terms[better]
+        return u[:-1]
+
+    def climb(
+        self, u: Position, steps: int, tolerance: float, correlated: bool = True
+    ) -> tuple[Position, float]:
+        """L-BFGS, until five steps together gain less than `tolerance`. Returns the point and its cost."""
+        value, gradient = self.cost(u, correlated)
+        state, history, fresh = _LBFGS.init(u), [value], True
+        while len(history) <= steps and (len(history) < 6 or history[-6] - value > tolerance):
+            update, state = _direction(gradient, state, u)
+            # No step is longer than 2 in any entry: further out, a bounded parameter loses its gradient.
+            step = np.asarray(update) / max(1.0, np.abs(update).max() / 2)
+            for length in 0.4 ** np.arange(25) if step @ gradient < 0 else ():
+                trial, slope = self.cost(u + length * step, correlated)
+                if trial <= value + 1e-4 * length * step @ gradient:
+                    u, value, gradient, fresh = u + length * step, trial, slope, False
+                    break
+            else:
+                if fresh:
+                    break
+                state, fresh = _LBFGS.init(u), True
+            history.append(value)
+        return u, value
+
+    def starts(self, count: int, climb: bool) -> Float[np.ndarray, "count size"]:
+        """Points from which to start chains. Each is found on its own, so that R-hat can see separate modes."""
+        points = [self.scatter() for _ in range(count)]
+        if climb:
+            points = [self.climb(u, 40, 1.0, correlated=False)[0] for u in points]
+            points = [self.climb(self.probe(u, 16), 20, 1.0, correlated=False)[0] for u in points]
+        return np.stack(points)
