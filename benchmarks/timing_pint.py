@@ -18,7 +18,7 @@ PAIRS = {
 
 
 def pint_fit(files):
-    """One iteration of PINT's GLS fitter on the TOAs that `files` has loaded, and the seconds that it took."""
+    """One iteration of PINT's GLS fitter on the TOAs that `files` has loaded, and its seconds."""
     with session(CLOCKS):
         from pint.fitter import GLSFitter
 
@@ -64,7 +64,7 @@ def refit(files):
 
 
 def against_hdf5(ours):
-    """Likelihood differences between points near the par file's noise, with one ingredient swapped at a time."""
+    """Likelihood differences between points near the par file's noise, and the cause of their gap."""
     theirs = pt.read_pulsar(DATA / "ng15" / f"{ours.name}.hdf5")
     centre = {**ours.noise, **{k: v for k, v in ours.metadata.items() if "_red_noise_" in k}}
     generator = np.random.default_rng(0)
@@ -88,7 +88,8 @@ def against_hdf5(ours):
     orbit = np.column_stack([np.ones(len(ours)), np.sin(phase), np.cos(phase)])
     weights = np.linalg.lstsq(orbit, gap)[0]
     print(
-        f"The residuals differ by {1e9 * gap.std():.2g} ns rms: {1e9 * np.hypot(*weights[2::2]):.2g} ns at three"
+        f"The residuals differ by {1e9 * gap.std():.2g} ns rms: "
+        f"{1e9 * np.hypot(*weights[2::2]):.2g} ns at three"
     )
     print(f"times the orbital frequency, {1e9 * np.hypot(*weights[1::2]):.2g} ns at that frequency itself,")
     print(f"and {1e9 * np.std(gap - orbit @ weights):.2g} ns rms besides.")

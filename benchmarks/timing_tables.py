@@ -1,4 +1,4 @@
-"""Monte Carlo studies of the timing fits: the tables of Wang et al. and Coles et al., and estimated covariances.
+"""Monte Carlo studies: the tables of Wang et al. and Coles et al., and estimated covariances.
 
 No result is a time. Name the studies to run; the default is all of them.
 """
@@ -42,7 +42,7 @@ def even():
 
 
 def uneven():
-    """The observing days of J1455-3330 in the NANOGrav 15 yr data, with their errors scaled to a median of 1 µs."""
+    """The observing days of J1455-3330 (NANOGrav 15 yr), with their errors scaled to a median of 1 µs."""
     real = pt.read_pulsar(DATA / "ng15" / "J1455-3330.hdf5")
     order = np.argsort(real.toas)
     day = np.cumsum(np.diff(real.toas[order], prepend=real.toas.min()) > DAY / 2)

@@ -40,7 +40,8 @@ def read_hdf5(path: Path) -> Pulsar:
         with h5py.File(path, "r", locking=False) as file:
             if missing := [repr(key) for key in REQUIRED.values() if key not in file]:
                 raise InputError(
-                    f"{path}: lacks the dataset {listing(missing)}. Give a pulsar in NANOGrav's derivative_file "
+                    f"{path}: lacks the dataset {listing(missing)}. "
+                    "Give a pulsar in NANOGrav's derivative_file "
                     "format."
                 )
             found = {name: _load(file[key]) for name, key in (REQUIRED | OPTIONAL).items() if key in file}

@@ -68,7 +68,8 @@ def read_noise(
             if name.endswith("log10_equad"):
                 raise InputError(
                     f"{file}: {name} does not say which EQUAD it is. Rename such entries to log10_tnequad if "
-                    "EQUAD is added after EFAC (Enterprise before 3.3, TempoNest) or to log10_t2equad if EFAC "
+                    "EQUAD is added after EFAC (Enterprise before 3.3, "
+                    "TempoNest) or to log10_t2equad if EFAC "
                     'scales it (tempo2, PINT), or pass equad="tn" or "t2" to read_noise.'
                 )
             if not (is_white(name) or (processes and _numeric(value))):
@@ -76,7 +77,8 @@ def read_noise(
             value = _checked(file, name, value)
             if name in result and not np.array_equal(result[name], value):
                 raise InputError(
-                    f"{file}: {name} is {value}, but {homes[name]} already gave {result[name]}. Keep only one."
+                    f"{file}: {name} is {value}, but {homes[name]} already gave {result[name]}. "
+                    "Keep only one."
                 )
             result[name], homes[name] = value, file
     if not result:
@@ -184,7 +186,8 @@ def _pal2_entries(path: Path, text: str, pulsar: str | None) -> Iterator[tuple[s
             continue
         else:
             warn(
-                f"{path}, line {number}: {key!r} is not a PAL2 parameter that ptainfer knows, and is left out."
+                f"{path}, line {number}: {key!r} is not a PAL2 parameter that ptainfer knows, "
+                "and is left out."
             )
             continue
         if pulsar is None:

@@ -171,7 +171,8 @@ def _unrecognised(caught: Iterable[warnings.WarningMessage], lines: Sequence[Lin
         words = line.text.split()
         if words[2:3] == ["1"] and plain_number(words[1]):
             raise InputError(
-                f"{line.place}: {words[0]} is to be fitted, but PINT has no such parameter. Mend or remove the line."
+                f"{line.place}: {words[0]} is to be fitted, but PINT has no such parameter. "
+                "Mend or remove the line."
             )
     places = [f"{_key(line)[:30]} (line {line.number})" for line in unknown]
     return [f"{unknown[0].path}: PINT does not know {listing(places, 10)}; ignored."] if unknown else []

@@ -28,7 +28,7 @@ READER = ("partim", "par", "tim", "from_pint", "flags")  # the modules whose cod
 DEFAULT_EPHEMERIS = "DE421"  # PINT's own
 DEPENDENCIES = ("pint-pulsar", "astropy", "astropy-iers-data")
 REFITS = 2
-STALE = ("CHI2", "CHI2R", "TRES", "DMRES")  # what a par file says of an earlier fit
+STALE = ("CHI2", "CHI2R", "TRES", "DMRES", "NTOA")  # what a par file says of an earlier fit
 
 
 class ParTim:
@@ -60,7 +60,8 @@ class ParTim:
         named = stated(self._par_lines, "EPHEM")
         if not (ephem or named):
             warn(
-                f"{self.par}: names no ephemeris, so {DEFAULT_EPHEMERIS} is used. Add an EPHEM line to choose."
+                f"{self.par}: names no ephemeris, so {DEFAULT_EPHEMERIS} is used. "
+                "Add an EPHEM line to choose."
             )
         self._ephemeris = Ephemeris.find(ephem or (named[1] if named else DEFAULT_EPHEMERIS))
         self._clock_dir, self._cache = clock_dir, cache
@@ -127,12 +128,16 @@ class ParTim:
             files = files.shifted(dict(zip(pulsar.timing_parameters, step, strict=True)))
         return files
 
-    def write_par(self, path: PathLike) -> None:
-        """Write the present timing model, to any file but those that were read."""
+    def protect(self, path: PathLike) -> None:
+        """Refuse a path to write to if it is one of the files that were read."""
         if Path(path).exists() and any(own.exists() and own.samefile(path) for own in self._inputs):
             raise InputError(
                 f"{path}: is one of the input files, which are never changed. Choose another name."
             )
+
+    def write_par(self, path: PathLike) -> None:
+        """Write the present timing model, to any file but those that were read."""
+        self.protect(path)
         pairs = (line.text.partition(" ") for line in self._par_lines)
         write_text(path, "".join(f"{key:<15} {rest}\n" for key, _, rest in pairs))
 
@@ -174,6 +179,7 @@ class ParTim:
             )
         if any("tim_jump" in name for name in pulsar.flags) and "-tim_jump" not in str(self._par_lines):
             notes.append(
-                f"{self.tim}: its JUMP commands are not fitted. Add 'JUMP -tim_jump N 0 1' to the par file for each."
+                f"{self.tim}: its JUMP commands are not fitted. "
+                "Add 'JUMP -tim_jump N 0 1' to the par file for each."
             )
         return pulsar.replace(metadata={**pulsar.metadata, "notes": notes})

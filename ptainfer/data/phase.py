@@ -14,7 +14,7 @@ FEWEST = 6
 
 
 def check_phase_connection(pulsar: Pulsar, advice: str = "") -> None:
-    """Refuse residuals that fill the pulse period, or that drift out of one side of it and in at the other."""
+    """Refuse residuals that fill the pulse period, or that leave one side of it and enter the other."""
     period = pulsar.spin_period
     if period is None or np.ptp(pulsar.residuals) > 1.001 * period:  # counted pulses do not wrap
         return

@@ -57,7 +57,7 @@ def read_pulsars(
     *,
     cache: bool = True,
 ) -> list[Pulsar]:
-    """Read a folder of pulsars in order of file name, or a list of files, folders, (par, tim) pairs or objects.
+    """Read a folder in order of file name, or a list of files, folders, (par, tim) pairs or objects.
 
     A par file goes with the tim file of the same name, less any inner suffixes: `X.gls.par` with `X.tim`.
     """
@@ -134,7 +134,7 @@ def _read_one(source: Any) -> Pulsar:
 
 
 def _folder(folder: Path) -> list[Path]:
-    """The pulsar files in a folder and in its `par` and `tim` subfolders; failing those, its CSV or TSV tables."""
+    """The pulsar files in a folder and its `par` and `tim` subfolders; failing those, its tables."""
     inside = [*folder.glob("*"), *folder.glob("par/*"), *folder.glob("tim/*")]
     files = sorted(p for p in inside if not p.is_dir() and not p.name.startswith("."))
     for suffixes in ((*FEATHER, *HDF5, ".par", ".tim"), (".csv", ".tsv")):

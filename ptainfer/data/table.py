@@ -81,7 +81,7 @@ def _meaning(heading: str) -> tuple[str | None, str]:
 
 
 def _header(path: Path, lines: list[tuple[int, str]]) -> tuple[int, str, list[str]]:
-    """The first line, comment or not, that names the MJD and the residual; and its delimiter, "" for spaces."""
+    """The first line, comment or not, that names the columns; and its delimiter, "" for spaces."""
     for number, line in lines:
         line = re.sub(r" +(?=[(\[])", "", line.strip(" ").lstrip("#%"))
         for delimiter in (",", ";", "|", ""):

@@ -76,7 +76,7 @@ def content_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def plain_number(word: str) -> str | None:
-    """A number spelled as Python reads it, from one with a Fortran D or a typeset minus; None if it is none."""
+    """A number as Python reads it, from one with a Fortran D or a typeset minus; else None."""
     word = word.replace("\u2212", "-")
     return word.replace("D", "e").replace("d", "e") if _NUMBER.fullmatch(word) else None
 
@@ -127,9 +127,8 @@ def included_lines(path: PathLike, parents: tuple[Path, ...] = ()) -> Iterator[L
         if command == "INCLUDE" and not (ended or skipping):
             name = re.sub(r"\s#.*", "", "".join(rest)).strip().strip("\"'").replace("\\", "/")
             outer = (*parents, path.resolve())
-            found = [
-                folder / name for folder in (path.parent, outer[0].parent) if os.path.isfile(folder / name)
-            ]  # noqa: PTH113
+            places = path.parent / name, outer[0].parent / name
+            found = list(filter(os.path.isfile, places))
             if not found:
                 raise InputError(
                     f"{line.place}: the included {name!r} is not in {path.parent}. Mend the path."

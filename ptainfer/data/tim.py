@@ -20,7 +20,7 @@ LIMITS = {"EMIN": ("error", -1), "EMAX": ("error", 1), "FMIN": ("freq", -1), "FM
 
 
 class Entry(NamedTuple):
-    """A line, its text as PINT is to see it ("" for a comment), and its TOA's MJD and fields if it gives one."""
+    """A line, its text as PINT is to see it ("" for a comment), and its TOA's fields if any."""
 
     line: Line
     text: str
@@ -125,7 +125,8 @@ class _Feed:
 
     def readlines(self) -> Iterator[str]:
         yield "FORMAT 1\n"
-        for self.line, text, _ in self.entries:
+        for line, text, _ in self.entries:
+            self.line = line
             if text:
                 yield text + "\n"
         self.line = None

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ptainfer.data.pulsar import Pulsar
-from ptainfer.errors import InputError, listing, suggest
+from ptainfer.errors import InputError, listing, suggest, warn
 from ptainfer.model import Model
 from ptainfer.signals.timing_model import TimingModel
 from ptainfer.timing.estimate import Estimate
@@ -40,7 +40,7 @@ class TimingPosterior(Estimate):
     _covariances: np.ndarray
 
     def draw(self, count: int, *, seed: int = 0, offsets: bool = False) -> dict[str, np.ndarray]:
-        """Joint draws of every parameter, in extended precision; or, with `offsets`, of the offsets in float64."""
+        """Joint draws of the values in extended precision; or, with `offsets`, of those in float64."""
         generator = np.random.default_rng(seed)
         components = generator.integers(len(self._means), size=count)
         draws = generator.standard_normal((count, len(self.parameters)))
@@ -93,6 +93,11 @@ def posterior(model: Model, chain: Any = None, *, points: int = 200) -> TimingPo
     assert isinstance(pulsar, Pulsar)
     if not layout.rows.timing_parameters or points < 1:
         raise InputError(f"{pulsar.label}: give a model that has a TimingModel(), and at least one point.")
+    if (
+        pulsar.dm_residuals is not None
+        and len(layout.rows.values) < len(pulsar) + np.isfinite(pulsar.dm_residuals).sum()
+    ):
+        warn(f"{pulsar.label}: this model leaves out the wideband DMs, which `gls` would use.")
     parts = [model.conditional(point).timing(pulsar.name) for point in _points(model, chain, points)]
     means, covariances = np.array([part[1] for part in parts]), np.array([part[2] for part in parts])
     spread = means - means.mean(axis=0)
@@ -101,16 +106,17 @@ def posterior(model: Model, chain: Any = None, *, points: int = 200) -> TimingPo
 
 
 def with_priors(pulsar: Pulsar, priors: Mapping[str, tuple[Any, float]]) -> TimingModel:
-    """A `TimingModel` with Gaussian priors, each a (mean, width) in the parameter's own units; others stay flat.
+    """A `TimingModel` with Gaussian priors, each a (mean, width) in its own units; others stay flat.
 
-    Give the mean of F0 as a string, to keep its digits. Where the pulsar lacks a value, the mean is an offset.
+    Give the mean of F0 as a string, to keep its digits. Without `timing_values`, means are offsets.
     """
     normals = {}
     for name, prior in priors.items():
         if name not in pulsar.timing_parameters:
             raise InputError(
                 f"{pulsar.label}: {name!r} is not fitted, so it takes no prior."
-                f"{suggest(name, pulsar.timing_parameters)} Choose from {listing(pulsar.timing_parameters, 10)}."
+                f"{suggest(name, pulsar.timing_parameters)} Choose from "
+                f"{listing(pulsar.timing_parameters, 10)}."
             )
         try:
             mean, width = prior

@@ -55,7 +55,7 @@ class Covariance(ABC):
 class LowRank(Covariance):
     """C = N + G G', with N = L L' the white noise. W = (I + U U')^-½ L⁻¹, where U = L⁻¹ G.
 
-    The symmetric root keeps an outlier as nearly in its own row as any whitening can, whatever the rows' order.
+    The symmetric root keeps most of an outlier in its own row, and ignores the rows' order.
     """
 
     white: EpochCovariance
@@ -131,7 +131,8 @@ def as_covariance(pulsar: Pulsar, given: Any, source: str = "the given matrix") 
 
     def refuse(fault: str) -> InputError:
         return InputError(
-            f"{pulsar.label}: {source} {fault}. Give the whole covariance of the {count} residuals in s², white "
+            f"{pulsar.label}: {source} {fault}. Give the whole covariance of the {count} residuals in s², "
+            "white "
             "noise included and in their own order; for a Model, use model_covariance(model, params)."
         )
 

@@ -41,9 +41,9 @@ def estimate_covariance(
 
     Args:
         noise: the white noise to be scaled, as for `stated_covariance`; any processes in it are left out.
-        method: "weak" fits an exponential to the binned autocovariance. "strong" fits a corner-frequency law to
-            a pre-whitened spectrum, and then to the Cholesky spectrum until the two agree. "auto" takes the
-            first if it finds red noise that is weak and short-lived, and whitens it; otherwise the second.
+        method: "weak" fits an exponential to the binned autocovariance. "strong" fits a corner-frequency
+            law to a pre-whitened spectrum, and then to the Cholesky spectrum until the two agree. "auto"
+            takes the first if it finds weak, short-lived red noise and whitens it; otherwise the second.
 
     The result's `parameters` are `plateau` (s²/Hz), `corner` (Hz), `slope` and `white_scale`.
     """
@@ -82,7 +82,8 @@ class _Problem:
         system = System(pulsar, LowRank(white, description="white"))
         if min(len(self.frequencies), system.dof // 2) < FEWEST_FREQUENCIES or not system.misfit.any():
             raise InputError(
-                f"{pulsar.label}: too few observations are left by the timing model to estimate a spectrum from. "
+                f"{pulsar.label}: "
+                "too few observations are left by the timing model to estimate a spectrum from. "
                 "Use a noise model instead."
             )
         self.residuals = pulsar.residuals - pulsar.design_matrix[:, system.kept] @ system.solution
@@ -110,7 +111,7 @@ class _Problem:
             value[total > 0] / total[total > 0],
             total[total > 0],
         )
-        # Pairs in a wide bin share their red noise, so each logarithmic bin counts by its weight per unit lag.
+        # Pairs in a wide bin share their red noise, so each bin counts by its weight per unit lag.
         total /= np.maximum(lag, self.span / len(means))
         times = np.geomspace(self.span / len(means) / 2, self.span, 200)
         shapes = np.exp(-lag / times[:, None])
@@ -119,7 +120,7 @@ class _Problem:
         return CornerLaw(4 * sizes[best] * times[best], 1 / (2 * np.pi * times[best]), 2.0)
 
     def first_guess(self) -> CornerLaw:
-        """Smooth, interpolate onto a grid, pre-whiten by the fewest differences that stop leakage, and post-darken."""
+        """Smooth onto a grid, pre-whiten by the fewest differences that stop leakage, and post-darken."""
         times = self.nodes.times
         smoothing = min(SMOOTHING, self.span / 50)
         window = np.exp(-self.lags / smoothing)
@@ -158,12 +159,12 @@ class _Problem:
         return system, law, scale
 
     def _fit_law(self, frequencies: np.ndarray, power: np.ndarray, level: float) -> CornerLaw:
-        """Whittle's fit of the law plus a white level to estimates that are each distributed as chi² of two."""
+        """Whittle's fit of the law plus a white level to estimates that each scatter as chi² of two."""
         frequencies, power = frequencies[np.isfinite(power)], power[np.isfinite(power)] / level
         cycles, pivot = frequencies * self.span, 3.0
 
         def shape(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """ln of the law over the level, from (its value at the pivot, ln corner, slope); and its Jacobian."""
+            """ln (law / level), from (its value at the pivot, ln corner, slope); and its Jacobian."""
             corner = np.exp(2 * x[1])
             fall = np.log((corner + cycles**2) / (corner + pivot**2)) / 2
             bend = corner / (corner + cycles**2) - corner / (corner + pivot**2)
@@ -186,7 +187,7 @@ class _Problem:
 
 
 def _white_excess(system: System, covariance: LowRank) -> float:
-    """The power of the white noise that is left by the timing model and the red noise, over its expectation."""
+    """The white power that the timing model and the red noise leave, over its expectation."""
     count, (_, gains) = len(covariance), covariance.modes
     expected = count - np.sum(1 - gains**2) - np.sum(covariance.shrink(system.basis[:count]) ** 2)
     if expected < 1:  # the red noise hides the white

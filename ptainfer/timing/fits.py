@@ -73,13 +73,13 @@ class TimingFit(Estimate):
 
     @cached_property
     def normality(self) -> float:
-        """The Shapiro-Wilk p-value of least squares' whitened residuals. A small one suggests a robust fit."""
+        """The Shapiro-Wilk p-value of least squares' residuals. A small one suggests a robust fit."""
         return checks.normality(self._system)
 
     def predict(self, toas: Any) -> Prediction:
-        """The residuals that the fitted model will leave at these times, in seconds since MJD 0: a Wiener filter.
+        """The residuals that the fitted model will leave at these times, in seconds since MJD 0.
 
-        This is the achromatic timing noise, without white noise. Its error includes that of the offset and of
+        This is the Wiener estimate of the achromatic timing noise. Its error includes that of the offset and
         the spin parameters, with which it is strongly correlated, and that of no other parameter.
         """
         system, times = self._system, np.atleast_1d(np.asarray(toas, dtype=float))
@@ -93,7 +93,8 @@ class TimingFit(Estimate):
             )
         if self.noise.elsewhere is None:
             raise InputError(
-                f"{self.pulsar.label}: this covariance ({self.noise.description}) says nothing of timing noise at "
+                f"{self.pulsar.label}: "
+                f"this covariance ({self.noise.description}) says nothing of timing noise at "
                 "other times. Fit with estimate_covariance, or with a model that has red noise."
             )
         between, variance = self.noise.elsewhere(times)

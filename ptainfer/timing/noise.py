@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
-from ptainfer import presets
+from ptainfer.constants import YEAR
 from ptainfer.data.noise import NoiseFile, is_white
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.errors import InputError, listing
@@ -16,12 +17,14 @@ from ptainfer.linalg.epochs import EpochCovariance, find_epochs
 from ptainfer.linalg.roots import root, times_root
 from ptainfer.model import Model, Params
 from ptainfer.signals.bases import Fourier, FourierGrid, evaluate
+from ptainfer.signals.parameters import USUAL_PRIORS
 from ptainfer.signals.process import Process
 from ptainfer.signals.signal import Signal, Values
 from ptainfer.signals.spectra import power_law
 from ptainfer.signals.timing_model import TimingModel
-from ptainfer.signals.white import WhiteNoise
+from ptainfer.signals.white import LOG10_PRIOR, WhiteNoise
 from ptainfer.timing.covariance import Covariance, LowRank, independent
+from ptainfer.timing.system import System
 
 MODES = 30
 ABSENT = -30.0  # log10 of an EQUAD or ECORR that adds nothing in float64
@@ -30,7 +33,7 @@ POWER_LAWS = {"red_noise": (0, "red_components"), "dm_gp": (2, "dm_gp_components
 
 
 def model_covariance(model: Model, params: Params | None = None) -> Covariance:
-    """The covariance of a one-pulsar model's white noise and processes, at these values of its free parameters.
+    """The covariance of a one-pulsar model's white noise and processes, at these free values.
 
     The model's delays are subtracted in a fit. Its timing priors play no part; `posterior` uses those.
     """
@@ -70,9 +73,9 @@ def stated_covariance(pulsar: Pulsar, noise: Params | None = None, *, correlated
     """The covariance that some noise values state, with nothing fitted.
 
     Args:
-        noise: EFAC, EQUAD and ECORR by backend, and power laws `red_noise` and `dm_gp`; every backend needs an
-            entry. The default is what the pulsar's par file states, or the white noise in its Feather file,
-            where a backend with no entry keeps its errors.
+        noise: EFAC, EQUAD and ECORR by backend, and power laws `red_noise` and `dm_gp`; every backend
+            needs an entry. The default is what the pulsar's par file states, or the white noise in its
+            Feather file, where a backend with no entry keeps its errors.
         correlated: False leaves out all but EFAC and EQUAD.
     """
     values = _file_values(pulsar, correlated) if noise is None else _own(pulsar, noise)
@@ -118,12 +121,24 @@ def noise_model(
     if not red:
         fixed = {name: value for name, value in fixed.items() if "_red_noise_" not in name}
     settings = NoiseFile(fixed, getattr(noise, "source", "")) if any(map(is_white, fixed)) else fixed
-    model = presets.single_pulsar(pulsar, red, dm, ecorr, equad=equad, fixed=settings)
-    if timing_model is None:
-        return model
-    return Model(
-        pulsar, [timing_model, *(s for s in model.signals if not isinstance(s, TimingModel))], settings
-    )
+    processes = [("red_noise", red), ("dm_gp", dm)]
+    signals = [timing_model or TimingModel(), WhiteNoise(equad=equad, ecorr=ecorr)]
+    signals += [_power_law(name, modes) for name, modes in processes if modes]
+    free = {f"log10_{equad}equad": equad, "log10_ecorr": ecorr} | {f"{n}_log10_A": m for n, m in processes}
+    kinds = [kind for kind in free if free[kind] and not any(name.endswith(kind) for name in fixed)]
+    return Model(pulsar, signals, settings, _wide_priors(pulsar, kinds))
+
+
+def _wide_priors(pulsar: Pulsar, kinds: list[str]) -> dict[str, dist.Distribution]:
+    """The usual priors suit millisecond pulsars. Raise each upper bound that a noisier pulsar could reach."""
+    system = System(pulsar, LowRank(independent(pulsar.errors**2), description="white"))
+    rms = np.sqrt(np.sum(system.misfit[: len(pulsar)] ** 2) / np.sum(pulsar.errors**-2.0))
+    priors = {}
+    for kind in kinds:
+        usual, reach = (USUAL_PRIORS["log10_A"], 100 / YEAR) if kind.endswith("_A") else (LOG10_PRIOR, 3.0)
+        if reach * rms > 10**usual.high:
+            priors[f"*_{kind}"] = dist.Uniform(usual.low, np.ceil(np.log10(reach * rms)))
+    return priors
 
 
 def only_layout(model: Model) -> Layout:
@@ -169,12 +184,14 @@ def _own(pulsar: Pulsar, noise: Params) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name in laws or name.startswith(present)}
 
 
+def _power_law(name: str, modes: int) -> Signal:
+    return Process(name, power_law, Fourier(modes), chromatic=POWER_LAWS[name][0])
+
+
 def _power_laws(pulsar: Pulsar, values: Mapping[str, Any]) -> list[Signal]:
     return [
-        Process(
-            name, power_law, Fourier(pulsar.metadata.get(f"{pulsar.name}_{count}") or MODES), chromatic=index
-        )
-        for name, (index, count) in POWER_LAWS.items()
+        _power_law(name, pulsar.metadata.get(f"{pulsar.name}_{count}") or MODES)
+        for name, (_, count) in POWER_LAWS.items()
         if f"{pulsar.name}_{name}_log10_A" in values
     ]
 
@@ -197,7 +214,8 @@ def _timing_noise(layout: Layout, values: Values, roots: Mapping[str, np.ndarray
         extent = np.ptp(np.r_[times, toas])
         if any(isinstance(t.grid, FourierGrid) and extent * t.grid.frequencies[0] > 1 + 1e-6 for t in terms):
             raise InputError(
-                f"{layout.pulsar.label}: a Fourier basis repeats beyond its span, so it cannot predict there. Use "
+                f"{layout.pulsar.label}: a Fourier basis repeats beyond its span, "
+                "so it cannot predict there. Use "
                 "estimate_covariance, or a basis whose span is well over that of the TOAs and these times."
             )
         there = factor(times)

@@ -65,7 +65,8 @@ def last_linearisation(
             change = System(files.pulsar, noise).misfit - System(fit.pulsar, noise).misfit
             noise = covariance(files.pulsar) if np.linalg.norm(change) > NOISE_UNMOVED else noise
     raise InputError(
-        f"{files.par}: the fit does not settle in {listing(sorted(moving, key=lambda name: -moving[name]))}, which "
+        f"{files.par}: the fit does not settle in "
+        f"{listing(sorted(moving, key=lambda name: -moving[name]))}, which "
         "the data constrain too weakly, or push to a physical limit. Hold the first of them fixed."
     )
 

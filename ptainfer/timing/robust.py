@@ -63,9 +63,9 @@ def loss_named(name: str, tuning: float | None = None) -> Loss:
 
 
 def m_estimate(system: System, loss: Loss) -> MEstimate:
-    """From least squares, iterate Huber's loss with the scale s = median|r| / 0.6745; freeze s; minimise the loss.
+    """From least squares, iterate Huber's loss with s = median|r| / 0.6745; freeze s; minimise the loss.
 
-    With m rows and n parameters, the covariance is s² m² Σpsi² / ((m - n) (Σpsi')²) times that of least squares.
+    With m rows and n parameters, the covariance is least squares' times s² m² Σpsi² / ((m - n) (Σpsi')²).
     """
     rows, label = len(system.data), system.pulsar.label
     step, misfit, scale = np.zeros(len(system.solution)), system.misfit, np.inf

@@ -42,7 +42,7 @@ def cholesky_spectrum(
 def lomb_scargle(pulsar: Pulsar, frequencies: Any = None, *, weighted: bool = False) -> Spectrum:
     """The periodogram of the residuals of `wls`, with a floating mean, on the scale of `cholesky_spectrum`.
 
-    `weighted` uses the TOAs' errors, as Zechmeister and Kürster do. Either form leaks: no slope is steeper than -2.
+    `weighted` uses the TOAs' errors, as Zechmeister and Kürster do. Either form leaks from steep noise.
     """
     residuals, frequencies = wls(pulsar).residuals, frequencies_for(pulsar, frequencies)
     variance = pulsar.errors**2 if weighted else np.full(len(pulsar), np.mean(pulsar.errors**2))

@@ -11,7 +11,6 @@ from ptainfer.errors import InputError, listing, warn
 from ptainfer.linalg.triangular import independent_columns, triangular_factor
 from ptainfer.timing.covariance import Covariance
 
-
 BLOCK = 64  # frequencies fitted at a time, which bounds the memory
 ABSORBED = 1e-6  # the share of a sinusoid's norm, left by the timing model, that counts as none
 
@@ -40,7 +39,8 @@ class System:
         )
         if len(pulsar) + len(dm_rows) <= len(self.kept) or not len(self.kept):
             raise InputError(
-                f"{pulsar.label}: cannot fit {len(pulsar.timing_parameters)} parameters to {len(pulsar)} TOAs. "
+                f"{pulsar.label}: "
+                f"cannot fit {len(pulsar.timing_parameters)} parameters to {len(pulsar)} TOAs. "
                 "Fit at least one parameter, and fewer than there are TOAs."
             )
         both = np.column_stack([pulsar.design_matrix[:, self.kept], pulsar.residuals - covariance.delay])
@@ -56,7 +56,8 @@ class System:
     def warn_of_dropped_columns(self) -> None:
         if len(dropped := np.delete(self.pulsar.timing_parameters, self.kept)):
             warn(
-                f"{self.pulsar.label}: dropped null or dependent columns of the design matrix: {listing(dropped, 20)}."
+                f"{self.pulsar.label}: dropped null or dependent columns of the design matrix: "
+                f"{listing(dropped, 20)}."
             )
 
     @cached_property

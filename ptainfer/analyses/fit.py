@@ -1,0 +1,273 @@
+"""Timing parameters with honest errors: the job behind `ptainfer fit`."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ptainfer import files, timing
+from ptainfer.analyses import common
+from ptainfer.constants import DAY
+from ptainfer.data.noise import read_noise
+from ptainfer.data.phase import check_phase_connection
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.errors import InputError, suggest, warn
+from ptainfer.inference import results
+from ptainfer.inference.sampling import sample
+from ptainfer.report import timing as report
+from ptainfer.timing import Covariance, ParTim, TimingFit
+from ptainfer.timing.covariance import as_covariance
+from ptainfer.timing.estimate import Estimate
+from ptainfer.timing.noise import MODES, noise_model
+from ptainfer.timing.relinearise import last_linearisation, moved
+from ptainfer.timing.robust import loss_named
+
+METHODS = ("wls", "gls", "bayes")
+NOISES = ("map", "par", "cholesky")
+TABLE, PAR, RESIDUALS = "timing.csv", "fitted.par", "residuals.csv"
+PLOTS = ("residuals.png", "spectrum.png", "marginals.png")
+RESULTS = (TABLE, PAR, common.SUMMARY, RESIDUALS, *PLOTS)
+SIGNIFICANT = 0.01
+NUISANCE = re.compile(r"DMX_\d+")
+MARGINALS = 4  # parameters plotted by default, taken in this order
+INTERESTING = ("F0", "F1", "PX", "M2", "SINI", "PMRA", "PMDEC", "PMELONG", "PMELAT")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to fit; the options of `ptainfer fit`.
+
+    Attributes:
+        noise: "map", "par", "cholesky", a noise file, or a .npy file of the covariance; None for the default.
+        robust: a loss, "none", or None for what the par file asks.
+        sampling: arguments to `sample`; `seed` and `overwrite` serve every method.
+    """
+
+    method: str = "gls"
+    noise: str | None = None
+    robust: str | None = None
+    red: int = MODES
+    dm: int = 0
+    rescale: bool = False
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    plot: Sequence[str] = ()
+    sampling: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(f"There is no method {self.method!r}. Choose from {', '.join(METHODS)}.")
+        if self.robust not in (None, "none"):
+            loss_named(str(self.robust))
+        if self.noise not in (None, *NOISES) and not Path(str(self.noise)).exists():
+            advice = suggest(str(self.noise), NOISES) or f" Give a noise file or one of {', '.join(NOISES)}."
+            raise InputError(f"--noise {self.noise}: no such file.{advice}")
+        bayes, estimated = self.method == "bayes", self.noise == "cholesky" or self.matrix
+        clashes = {
+            "--robust": bayes and self.robust not in (None, "none"),
+            "--rescale": bayes and self.rescale,
+            "--prior": not bayes and self.priors,
+            "--plot": not bayes and self.plot,
+            "--resume": not bayes and self.sampling.get("resume"),
+            f"--noise {self.noise}": self.method != "gls" and (estimated or self.noise == "map"),
+        }
+        for option in (option for option, clash in clashes.items() if clash):
+            raise InputError(
+                f"{option} does not go with --method {self.method}. Leave it out, or change method."
+            )
+
+    @property
+    def matrix(self) -> bool:
+        return str(self.noise).endswith(".npy")
+
+
+def run(source: ParTim | Pulsar, out: files.PathLike, settings: Settings) -> common.Outcome:
+    """Fit, and write the results in `out`."""
+    if isinstance(source, ParTim):
+        source.protect(Path(out) / PAR)
+    with common.folder(out, RESULTS, settings.sampling) as folder:
+        start = source.pulsar if isinstance(source, ParTim) else source
+        timing.with_priors(start, settings.priors)
+        for name in set(settings.plot) - set(start.timing_parameters):
+            advice = suggest(name, start.timing_parameters) or " Name one that is."
+            raise InputError(f"--plot {name}: no such parameter is fitted.{advice}")
+        robust, recipe = _robust(source, settings), _recipe(start, settings)
+        if isinstance(source, ParTim):
+            source, fit = last_linearisation(source, recipe, robust, settings.rescale)
+        else:
+            check_phase_connection(start)
+            fit = timing.gls(start, recipe(start), robust=robust, rescale=settings.rescale)
+        estimate, chain = (
+            _posterior(fit.pulsar, folder, settings) if settings.method == "bayes" else (fit, None)
+        )
+        final = moved(source, estimate) if isinstance(source, ParTim) else None
+
+        names = [name for name in estimate.parameters if final is None or name != "Offset"]
+        figures = report.figures(fit, estimate, settings.plot or _interesting(names))
+        _write_files(folder, fit, estimate, names, final, figures)
+        relative = not all(name in start.timing_values for name in names)
+        facts = {
+            "pulsar": start.name,
+            "method": settings.method,
+            "robust": robust,
+            "values_are_offsets": relative,
+        }
+        common.write_summary(folder, chain, **facts, **_facts(fit))
+
+        shown = [name for name in names if not NUISANCE.fullmatch(name)]
+        table, notes = (
+            [report.HEADER, *report.rows(estimate, shown, start)],
+            _notes(fit, settings, robust, relative),
+        )
+        if len(shown) < len(names):
+            notes.append(f"{len(names) - len(shown)} DMX values are in {TABLE}.")
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    text = "\n".join([f"{start.name}: {len(start)} TOAs", *lines, "", *notes, f"Results are in {folder}"])
+    return common.Outcome(text, chain is None or results.convergence(chain).converged)
+
+
+def _interesting(names: Sequence[str]) -> list[str]:
+    return [name for name in dict.fromkeys((*INTERESTING, *names)) if name in names][:MARGINALS]
+
+
+def _robust(source: ParTim | Pulsar, settings: Settings) -> str | None:
+    loss = settings.robust or (source.robust if isinstance(source, ParTim) else None)
+    if loss in (None, "none"):
+        return None
+    if settings.method == "bayes":
+        warn(
+            "The par file's ROBUST line plays no part in --method bayes. `ptainfer outliers` models outliers."
+        )
+        return None
+    return loss
+
+
+def _stated(pulsar: Pulsar, settings: Settings) -> Mapping[str, Any] | None:
+    """The noise values that are held fixed. Only GLS takes processes from a file; a posterior samples them."""
+    if settings.noise == "par":
+        if not pulsar.noise and settings.method == "bayes":
+            raise InputError(
+                f"{pulsar.label}: states no white noise. Leave out --noise, so that it is sampled."
+            )
+        return pulsar.noise
+    if settings.noise in (None, *NOISES) or settings.matrix:
+        return None
+    return read_noise(str(settings.noise), processes=settings.method == "gls")
+
+
+def _recipe(pulsar: Pulsar, settings: Settings) -> Callable[[Pulsar], Covariance]:
+    stated = _stated(pulsar, settings)
+    if settings.method == "wls":
+        own = None if settings.noise == "par" else stated
+        return lambda psr: timing.stated_covariance(psr, own, correlated=False)
+    if settings.noise == "cholesky":
+        return timing.estimate_covariance
+    if settings.noise == "par" and settings.method == "gls":
+        return timing.stated_covariance
+    if settings.matrix:
+        try:
+            matrix = np.load(str(settings.noise), allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            raise InputError(
+                f"{settings.noise}: is not a whole array of numbers. Write it with numpy.save."
+            ) from error
+        given = as_covariance(pulsar, matrix, str(settings.noise))
+        return lambda _: given
+    seed = settings.sampling.get("seed", 0)
+    return lambda psr: timing.map_covariance(
+        noise_model(psr, stated, red=settings.red, dm=settings.dm), seed=seed
+    )
+
+
+def _posterior(pulsar: Pulsar, folder: Path, settings: Settings) -> tuple[Estimate, xr.DataTree | None]:
+    priors = timing.with_priors(pulsar, settings.priors)
+    model = noise_model(
+        pulsar, _stated(pulsar, settings), red=settings.red, dm=settings.dm, timing_model=priors
+    )
+    chain = sample(model, out=folder, **settings.sampling) if model.parameters else None
+    return timing.posterior(model, chain), chain
+
+
+def _write_files(
+    folder: Path,
+    fit: TimingFit,
+    estimate: Estimate,
+    names: Sequence[str],
+    final: ParTim | None,
+    figures: Mapping[str, Figure],
+) -> None:
+    pulsar, values, errors = fit.pulsar, estimate.values, estimate.uncertainties
+    _write_csv(
+        folder / TABLE, ("parameter", "value", "uncertainty"), ((n, values[n], errors[n]) for n in names)
+    )
+    columns = pulsar.toas / DAY, fit.residuals, pulsar.errors, fit.whitened, fit.weights
+    header = "mjd", "residual_s", "error_s", "whitened", "weight"
+    _write_csv(folder / RESIDUALS, header, np.column_stack(columns).tolist())
+    written = [f"{name}.png" for name in figures]
+    for name, figure in zip(written, figures.values(), strict=True):
+        with files.atomic(folder / name) as partial:
+            figure.savefig(partial, dpi=120)
+    if final is not None:
+        final.write_par(folder / PAR)
+        written.append(PAR)
+    for name in {PAR, *PLOTS} - set(written):  # what an earlier run left must not pass for part of this one
+        (folder / name).unlink(missing_ok=True)
+
+
+def _facts(fit: TimingFit) -> dict[str, Any]:
+    facts = {key: getattr(fit, key) for key in ("chi2", "dof", "whiteness", "normality")}
+    facts |= {"covariance": fit.noise.description, "whitening": fit.noise.whitening}
+    return facts | {"noise": fit.noise.parameters, "units": fit.pulsar.timing_units}
+
+
+def _notes(fit: TimingFit, settings: Settings, robust: str | None, relative: bool) -> list[str]:
+    """What was done, and whether the errors can be believed."""
+    method = settings.method.upper() + (f" with the robust loss {robust}" if robust else "")
+    if settings.method == "bayes":
+        method = "posterior means, averaged over the noise; the checks below are of GLS"
+    notes = [f"Method: {method}.", f"Covariance: {fit.noise.description}."]
+    if robust:
+        notes.append(f"Whitening: {fit.noise.whitening}.")
+        notes.append(
+            f"{np.sum(fit.weights < report.DOWNWEIGHTED)} TOAs have a weight under {report.DOWNWEIGHTED}."
+        )
+    notes.append(
+        f"chi² {fit.chi2:.1f} for {fit.dof} degrees of freedom; p-values: white {fit.whiteness:.2g}, "
+        f"Gaussian {fit.normality:.2g}."
+    )
+    if fit.whiteness < SIGNIFICANT:
+        remedy = (
+            "Use --method gls."
+            if settings.method == "wls"
+            else "Try another --noise, or more --red or --dm modes."
+        )
+        notes.append(f"The whitened residuals are not white, so these errors are not to be trusted. {remedy}")
+    if not (robust or settings.rescale) and scipy.stats.chi2.sf(fit.chi2, fit.dof) < SIGNIFICANT:
+        notes.append(
+            f"chi² is too large; --rescale would widen the errors {np.sqrt(fit.chi2 / fit.dof):.2f} times."
+        )
+    if not robust and fit.normality < SIGNIFICANT:
+        notes.append(
+            "The residuals are not Gaussian (Shapiro-Wilk). Try --robust huber, or `ptainfer outliers`."
+        )
+    if relative:
+        notes.append(
+            "This file does not state its parameters' values, so each value is the correction to one."
+        )
+    return notes
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A name from a user's file that a spreadsheet would run as a formula is marked as text."""
+    text = io.StringIO()
+    cells = ([f"'{c}" if isinstance(c, str) and c[:1] in "=+-@" else c for c in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows([header, *cells])
+    files.write_text(path, text.getvalue())

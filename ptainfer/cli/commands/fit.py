@@ -1,0 +1,63 @@
+"""ptainfer fit"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ptainfer.cli import options
+from ptainfer.errors import InputError
+
+NOISE_HELP = (
+    "The covariance: map (fit the noise; the default), par (what the par file states), cholesky (estimate it "
+    "from the residuals' spectrum), a noise file, or a .npy file of the matrix in s²."
+)
+
+
+@options.with_sampling
+def command(
+    pulsar: Annotated[list[Path], Argument(help="One pulsar file, or PAR TIM.", show_default=False)],
+    out: options.Out = Path("ptainfer-fit"),
+    method: Annotated[str, Option(help="wls, gls, or bayes, which averages over the noise.")] = "gls",
+    robust: Annotated[
+        str | None, Option(metavar="LOSS", help="huber, bisquare, welsch or none [the par file's ROBUST].")
+    ] = None,
+    noise: Annotated[str | None, Option(help=NOISE_HELP)] = None,
+    red: options.Red = 30,
+    dm: options.Dm = 0,
+    rescale: Annotated[bool, Option("--rescale", help="Scale the errors by the root of chi² / dof.")] = False,
+    prior: Annotated[
+        list[str] | None, Option(metavar="NAME=MEAN,WIDTH", help="bayes: a Gaussian prior. May be repeated.")
+    ] = None,
+    plot: Annotated[
+        list[str] | None, Option(metavar="NAME", help="bayes: a parameter to plot. May be repeated.")
+    ] = None,
+    ephem: options.Ephem = None,
+    clock_dir: options.ClockDir = None,
+    *,
+    sampling: dict[str, Any],
+) -> None:
+    """Fit timing parameters, and write timing.csv, plots and an updated par file."""
+    from ptainfer.analyses import fit
+    from ptainfer.data.partim import ParTim
+    from ptainfer.data.read import pulsar_sources, read_pulsar
+
+    priors = {name: tuple(value.split(",")) for name, _, value in (p.partition("=") for p in prior or ())}
+    settings = fit.Settings(
+        method=method.lower(),
+        noise=noise,
+        robust=robust,
+        red=red,
+        dm=dm,
+        rescale=rescale,
+        priors=priors,
+        plot=plot or (),
+        sampling=sampling,
+    )
+    first, *others = pulsar_sources(pulsar)
+    if others:
+        raise InputError(
+            f"{len(others) + 1} pulsars were given, but a fit is of one. Give one file, or PAR TIM."
+        )
+    source = (ParTim if len(first) == 2 else read_pulsar)(*first, ephem=ephem, clock_dir=clock_dir)
+    options.finish(fit.run(source, out, settings))
