@@ -103,19 +103,29 @@ class Model:
 
         It works under `jit`, `grad` and `vmap`, and inside a NumPyro model.
         """
+        self.require_gaussian("the marginal likelihood")
         return _log_likelihood(self.likelihood, self.packing.pack(params))
 
     def dense_log_likelihood(self, params: Params) -> float:
         """The same number from one dense covariance of all TOAs: for checks on small problems."""
+        self.require_gaussian("the marginal likelihood")
         return dense.log_likelihood(self.layouts, self.packing.values(params))
 
     def conditional(self, params: Params) -> Conditional:
         """The distribution of every process and of the timing offsets, given the data and these values."""
+        self.require_gaussian("the conditional distribution")
         values = self.packing.values(params)
         triangles = [self._triangles.get(p) or each.triangle(values) for p, each in enumerate(self.layouts)]
         theta = self.likelihood.theta(self.packing.pack(params))
         splits = {each.process.name: each.split(theta) for each in self.likelihood.correlated}
         return Conditional(self.layouts, triangles, values, splits)
+
+    def require_gaussian(self, purpose: str) -> None:
+        """Refuse, for this purpose, a model whose weights cannot be marginalised."""
+        for signal in (each for each in self.signals if not each.gaussian):
+            raise InputError(
+                f"{signal} is not Gaussian, which {purpose} needs. Use `sample`, or leave it out."
+            )
 
     def draw_prior(self, seed: int = 0) -> dict[str, np.ndarray]:
         """Values of the free parameters, drawn from their priors."""
@@ -131,6 +141,7 @@ class Model:
 
     def reduced(self) -> list[ReducedPulsar]:
         """Each pulsar's reduced statistics on the model's Fourier basis, for `write_reduced`."""
+        self.require_gaussian("a reduction")
         results = []
         for p, layout in enumerate(self.layouts):
             pulsar, terms = layout.pulsar, layout.processes

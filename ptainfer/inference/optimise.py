@@ -68,6 +68,7 @@ def fit_map(model: Model, *, starts: int = 4, seed: int = 0, steps: int = 1000) 
     """
     if starts < 1 or steps < 1 or seed < 0:
         raise InputError("fit_map: `starts` and `steps` must be at least 1, and `seed` at least 0.")
+    model.require_gaussian("fit_map")
     search = Search(model, seed, jacobian=False)
     with runtime.threads(runtime.cores() if model.likelihood.correlated else 1):
         found = sorted((_ascend(search, steps) for _ in range(starts)), key=lambda pair: pair[1])

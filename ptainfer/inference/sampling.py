@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,11 +20,10 @@ from ptainfer.files import CHECKPOINT, POSTERIOR, PathLike
 from ptainfer.inference import checkpoint, results
 from ptainfer.inference.chains import STRIDE, Chains
 from ptainfer.inference.checkpoint import Run
+from ptainfer.inference.choice import choose
 from ptainfer.inference.diagnostics import USUAL_ESS, USUAL_RHAT, Convergence
-from ptainfer.inference.samplers import AutoSampler, NutsSampler, Sampler
 from ptainfer.model import Model
 
-SAMPLERS: dict[str, type[Sampler]] = {"auto": AutoSampler, "nuts": NutsSampler}
 Report = Callable[[str, int, int], None]  # stage, draws done, draws wanted
 
 
@@ -33,7 +32,7 @@ def sample(
     draws: int = 1000,
     chains: int = 2,
     seed: int = 0,
-    sampler: Literal["auto", "nuts"] = "auto",
+    sampler: str = "auto",
     out: PathLike | None = None,
     *,
     warmup: int | None = None,
@@ -59,10 +58,10 @@ def sample(
         device: "cpu" or "gpu"; by default JAX's choice.
         progress: show a progress bar and the verdict on standard error.
     """
-    _check_options(draws, chains, seed, sampler, warmup, ess, rhat, max_draws)
+    _check_options(draws, chains, seed, warmup, ess, rhat, max_draws)
     if resume and (out is None or overwrite):
         raise InputError("Resuming needs the folder of the run (--out), and cannot go with --overwrite.")
-    began, driver = time.perf_counter(), SAMPLERS[sampler](model)
+    began, driver = time.perf_counter(), choose(sampler, model)
     settings: dict[str, Any] = {
         "sampler": sampler,
         "seed": seed,
@@ -201,14 +200,11 @@ def _check_options(
     draws: int,
     chains: int,
     seed: int,
-    sampler: str,
     warmup: int | None,
     ess: float | None,
     rhat: float,
     cap: int | None,
 ) -> None:
-    if sampler not in SAMPLERS:
-        raise InputError(f'There is no sampler {sampler!r}. Choose "auto" or "nuts".')
     counts = {
         "draws": (draws, 1),
         "chains": (chains, 1),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,8 @@ class Context:
 @dataclass(frozen=True, repr=False, eq=False)
 class Signal(ABC):
     """One part of a model. `pulsars` names those that it applies to; the default is all."""
+
+    gaussian: ClassVar[bool] = True  # False if it keeps the weights from being marginalised
 
     pulsars: Sequence[str] | None = field(default=None, kw_only=True)
 
