@@ -1,9 +1,13 @@
 """Writing files so that a crash or a full disk never damages what was there."""
 
+import csv
+import hashlib
+import io
 import json
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +16,9 @@ from ptainfer.errors import InputError, listing
 PathLike = str | os.PathLike[str]
 CHECKPOINT = "checkpoint.npz"
 POSTERIOR = "posterior.nc"
+LONGEST_NAME = 100
+
+_superseded: dict[Path, list[str]] = {}  # by folder: see `replacing`
 
 
 @contextmanager
@@ -24,6 +31,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
+        old = () if path.name.startswith(".") else _superseded.pop(path.parent.resolve(), ())
+        for name in set(old) - {path.name}:
+            path.with_name(name).unlink(missing_ok=True)
         partial.replace(path)
     except OSError as error:
         raise InputError(
@@ -31,8 +41,22 @@ def atomic(path: PathLike) -> Iterator[Path]:
             "Free some space or choose another folder."
         ) from error
     finally:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
+
+
+@contextmanager
+def replacing(folder: PathLike, names: Iterable[str]) -> Iterator[None]:
+    """Remove these files of an earlier run at the moment that the first new visible file in the folder is whole.
+
+    So old results never stand beside new ones, and a run that fails before it has any loses nothing.
+    """
+    key = Path(folder).resolve()
+    _superseded[key] = [*_superseded.get(key, ()), *names]
+    try:
+        yield
+    finally:
+        _superseded.pop(key, None)
 
 
 @contextmanager
@@ -75,10 +99,33 @@ def claim(folder: PathLike, results: Iterable[str], overwrite: bool) -> Iterator
 def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
 
 
 def write_json(path: PathLike, content: Any) -> None:
     """Write strict JSON atomically. Arrays become lists, and numbers that are not finite become null."""
     loose = json.dumps(content, default=lambda array: array.tolist())
     write_text(path, json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2) + "\n")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table atomically. Pass numbers as numbers: strings are treated as in `safe_cell`."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(safe_cell, row) for row in (header, *rows)])
+    write_text(path, text.getvalue())
+
+
+def safe_cell(value: Any) -> Any:
+    """A CSV cell on one line. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if not isinstance(value, str):
+        return value
+    text = re.sub(r"[\x00-\x1f]", " ", value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def safe_name(name: str) -> str:
+    """A name as one plain, visible file name. One that must be changed gets a hash, so that no two meet."""
+    safe = re.sub(r"[^A-Za-z0-9+._-]|^[.-]|[.]$", "_", name)[:LONGEST_NAME]
+    if safe == name and name:
+        return name
+    return f"{safe}-{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:6]}"

@@ -1,7 +1,7 @@
 """What the jobs share: reading an array, and sampling into a folder."""
 
+import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,21 @@ from ptainfer import files
 from ptainfer.data.noise import NoiseFile, read_noise
 from ptainfer.data.read import read_pulsars
 from ptainfer.data.reduced import read_reduced
-from ptainfer.errors import warn
+from ptainfer.errors import InputError, listing, warn
 from ptainfer.files import CHECKPOINT, POSTERIOR, PathLike
 from ptainfer.inference import results
+from ptainfer.inference.optimise import MapFit
+from ptainfer.model import Model, Params
+from ptainfer.report import standard
+from ptainfer.report.page import Section, Verdict
 from ptainfer.signals.signal import AnyPulsar
 
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1
+REPORT, REPORT_PARTS = "report.html", "report.json"
+STANDARD = (POSTERIOR, CHECKPOINT, SUMMARY, REPORT, REPORT_PARTS)
+LEDGER = ".results"  # the names of the files that the last job in a folder could write
+REUSABLE = (".json", ".par", ".tim", ".feather", ".npz")  # results that another job may be reading
 
 Sampling = Mapping[str, Any]  # keyword arguments of `sample`
 
@@ -46,17 +54,65 @@ def read_array(
     return read_pulsars(data, ephem, clock_dir), values
 
 
-@contextmanager
-def folder(out: PathLike, names: Iterable[str], sampling: Sampling) -> Iterator[Path]:
-    """Hold the output folder for a job that writes these files, and may sample into it.
+@contextlib.contextmanager
+def folder(
+    out: PathLike, names: Iterable[str], sampling: Sampling, inputs: Iterable[PathLike | None] = ()
+) -> Iterator[Path]:
+    """Hold the output folder for a job that may write these files and the `STANDARD` ones.
 
-    Files that a resumed run made before are its own to replace.
+    Files that a resumed run made before are its own to replace. With `overwrite`, all of the old results go
+    once the first new one is whole; so none of the job's `inputs` may be among them.
     """
+    overwrite, names = bool(sampling.get("overwrite")), list(dict.fromkeys([*names, *STANDARD]))
+    if overwrite and sampling.get("resume"):
+        raise InputError("--resume continues a run, and --overwrite replaces it. Give only one.")
+    for given in (Path(each) for each in inputs if each is not None):
+        if (
+            given.resolve() in {Path(out, name).resolve() for name in ("", *names)}
+            and Path(out, POSTERIOR if given.is_dir() else given.name).exists()
+        ):
+            raise InputError(f"{given}: is an input, and the results would replace it. Choose another --out.")
     resuming = bool(sampling.get("resume")) and (Path(out) / CHECKPOINT).exists()
-    with files.claim(
-        out, [*names, POSTERIOR, CHECKPOINT], sampling.get("overwrite", False) or resuming
-    ) as path:
-        yield path
+    with files.claim(out, names, overwrite or resuming) as path:
+        foreign = _listed(path) - set(names)
+        kept = {name for name in foreign if not overwrite or name.endswith(REUSABLE)}
+        if overwrite and kept:
+            warn(f"{path}: {listing(sorted(kept))}, from another command, may be an input and is kept.")
+        files.write_text(path / LEDGER, "\n".join(sorted({*names, *foreign})))
+        with files.replacing(path, {*names, *foreign} - kept if overwrite else ()):
+            yield path
+
+
+def _listed(path: Path) -> set[str]:
+    """The files in a folder that earlier jobs wrote."""
+    with contextlib.suppress(OSError, ValueError):
+        return set((path / LEDGER).read_text("utf-8").splitlines()) & {
+            f.name for f in path.iterdir() if f.is_file()
+        }
+    return set()
+
+
+def write_report(
+    out: Path,
+    title: str,
+    result: xr.DataTree | MapFit | None,
+    model: Model | None = None,
+    *,
+    sections: Iterable[Section] = (),
+    truth: Params | None = None,
+    verdict: Verdict | None = None,
+) -> None:
+    """`report.html`, and `report.json`, from which `ptainfer report` rebuilds it.
+
+    Args:
+        result: a posterior or a fit gives the verdict and the summary, and a posterior its corner and traces.
+        model: adds residuals with the reconstructed noise, and spectra, where it has them.
+        sections: the job's own, which follow the summary.
+        verdict: the job's own, which follows that on convergence.
+    """
+    parts = standard.gather(title, result, model, sections, truth, verdict)
+    parts.save(out / REPORT_PARTS)
+    standard.write(out / REPORT, parts, result if isinstance(result, xr.DataTree) else None)
 
 
 def write_summary(out: Path, tree: xr.DataTree | None, **more: Any) -> None:

@@ -67,12 +67,12 @@ def load(path: Path, blank: Run, identity: Mapping[str, Any]) -> Run:
         ) from error
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(f"{path}: was written by a newer ptainfer. Upgrade ptainfer to resume it.")
-    if changed := list(_differences(header["identity"], json.loads(json.dumps(identity)), "")):
+    if changed := list(differences(header["identity"], json.loads(json.dumps(identity)))):
         raise InputError(
             f"{path}: belongs to a different run; changed: {listing(changed)}. Restore what it had, or use "
             "another folder."
         )
-    if changed := list(_differences(header["versions"], versions(), "")):
+    if changed := list(differences(header["versions"], versions())):
         warn(
             f"{path}: was made with other versions of {listing(changed)}, so draws may differ from an unbroken run's."
         )
@@ -90,10 +90,11 @@ def load(path: Path, blank: Run, identity: Mapping[str, Any]) -> Run:
     return Run(*both, header["done"], [records] if records else [], header["seconds"])
 
 
-def _differences(old: Any, new: Any, name: str) -> Iterator[str]:
+def differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
+    """Name what differs between two pieces of JSON."""
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old | new:
-            yield from _differences(old.get(key), new.get(key), f"{name} {key}".strip())
+            yield from differences(old.get(key), new.get(key), f"{name} {key}".strip())
     elif isinstance(old, float) and isinstance(new, float):
         if not np.isclose(old, new, rtol=1e-10, atol=0):
             yield f"{name} ({old} then, {new} now)"

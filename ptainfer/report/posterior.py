@@ -1,0 +1,199 @@
+"""The sections of a report that need nothing but a posterior."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ptainfer.data.noise import is_white
+from ptainfer.errors import InputError, suggest
+from ptainfer.inference import diagnostics, results
+from ptainfer.report.page import LONG_TABLE, Block, Section, Table, Verdict, plain
+
+COLOUR, TRUTH = "#1f5fa8", "#d95f02"
+MOST_PLOTTED = 5
+MOST_KINDS = 4
+TRACE_POINTS = 1500
+
+
+class PosteriorView:
+    """A posterior's entries, and the few that deserve a plot.
+
+    Args:
+        truth: values to show beside the result, by parameter name.
+        chosen: the parameters to plot. By default those that pulsars share, or failing any, those of processes.
+    """
+
+    def __init__(self, tree: xr.DataTree, truth: Mapping[str, Any] | None = None, chosen: Sequence[str] = ()):
+        self.tree = tree
+        self.labels, self.draws = diagnostics.entries(results.variables(tree))
+        self.statistics, self.convergence = results.summary(tree), results.convergence(tree)
+        self.truth = by_entry(truth or {})
+        self.model = json.loads(tree.attrs.get("model", "{}"))
+        self.pulsars = sorted(self.model.get("data", {}), key=len, reverse=True)
+        shared = [label for label in self.labels if self._owner(label) is None]
+        red = [label for label in self.labels if not is_white(label)]
+        self.leading = shared or red or self.labels
+        self.plotted = self._find(chosen) or self.leading[:MOST_PLOTTED]
+
+    def verdict(self) -> Verdict:
+        return Verdict(str(self.convergence), self.convergence.converged)
+
+    def summary(self) -> Section:
+        """Medians and intervals; rows that miss a convergence target are marked."""
+        blocks: list[Block] = [self._table(self.labels)]
+        if len(self.labels) > LONG_TABLE and len(self.leading) <= LONG_TABLE:
+            blocks.insert(0, self._table(self.leading))
+        if len(self.pulsars) > 1 and (intervals := self._intervals()):
+            blocks += ["Each pulsar's medians, with 68% and 90% intervals." + self._key(), intervals]
+        return Section("Summary", *blocks)
+
+    def corner(self) -> Section:
+        """The plotted parameters, singly and in pairs."""
+        import corner
+
+        labels = [label for label in self.plotted if np.ptp(self._chains(label)) > 0]
+        if not labels or self.draws[..., 0].size < 20:
+            return Section("Corner plot", "The chains are too short to plot, or never moved.")
+        samples = np.column_stack([self._chains(label).ravel() for label in labels])
+        truths = [self.truth.get(label) for label in labels]
+        spans = [
+            (
+                min(column.min(), column[0] if t is None else t),
+                max(column.max(), column[0] if t is None else t),
+            )
+            for column, t in zip(samples.T, truths, strict=True)
+        ]
+        side = 1.5 + 1.8 * max(len(labels), 2)
+        figure = Figure(figsize=(side, side))
+        corner.corner(
+            samples,
+            fig=figure,
+            range=spans,
+            labels=[plain(self._short(label)) for label in labels],
+            label_kwargs={"fontsize": "small"},
+            truths=truths if self.truth else None,
+            truth_color=TRUTH,
+            color=COLOUR,
+            levels=(0.68, 0.95),
+            smooth=0.8,
+            plot_datapoints=False,
+            plot_density=False,
+            fill_contours=True,
+            max_n_ticks=4,
+            quiet=True,
+        )
+        figure.subplots_adjust(left=1.1 / side, bottom=1.1 / side)
+        caption = f"{len(labels)} of {len(self.labels)} parameters, with 68% and 95% regions."
+        return Section("Corner plot", caption + self._key(), figure)
+
+    def traces(self) -> Section:
+        """The plotted parameters and the worst mixed, draw by draw."""
+        worst = self.convergence.ess_parameter, self.convergence.rhat_parameter
+        labels = list(dict.fromkeys([*self.plotted, *worst]))
+        height = 0.6 + 1.3 * len(labels)
+        figure = Figure(figsize=(9, height))
+        figure.subplots_adjust(0.08, 0.5 / height, 0.98, 1 - 0.3 / height, hspace=0.4)
+        kept = np.arange(0, self.draws.shape[1], -(-self.draws.shape[1] // TRACE_POINTS))
+        for axes, label in zip(
+            figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0], labels, strict=True
+        ):
+            axes.plot(kept, self._chains(label)[:, kept].T, lw=0.4, alpha=0.7)
+            row = self.statistics[label]
+            title = f"{label}   (ESS {row['ess']:.0f}, R-hat {row['rhat']:.3f})"
+            axes.set_title(plain(title), loc="left", fontsize="small")
+            axes.margins(x=0)
+        axes.set_xlabel("Draw")
+        return Section("Traces", "One colour a chain. The worst ESS and R-hat of all are included.", figure)
+
+    def record(self) -> Section:
+        """How the run was made."""
+        attributes = self.tree.attrs
+        facts = [(key, attributes[key]) for key in ("sampler", "seed", "warmup") if key in attributes]
+        return provenance(self.model, [*facts, *json.loads(attributes.get("versions", "{}")).items()])
+
+    def _find(self, names: Sequence[str]) -> list[str]:
+        found: list[str] = []
+        for name in names:
+            if not (labels := [each for each in self.labels if name in (each, each.rpartition("[")[0])]):
+                advice = suggest(name, self.labels) or " Name one that it has."
+                raise InputError(f"The posterior has no parameter {name!r}.{advice}")
+            found += labels
+        return list(dict.fromkeys(found))
+
+    def _chains(self, label: str) -> np.ndarray:
+        return self.draws[..., self.labels.index(label)]
+
+    def _owner(self, label: str) -> str | None:
+        return next((name for name in self.pulsars if label.startswith(f"{name}_")), None)
+
+    def _short(self, label: str) -> str:
+        owner = self._owner(label)
+        if owner is None:
+            return label
+        return (
+            label.removeprefix(f"{owner}_")
+            if len(self.pulsars) == 1
+            else label.replace(f"{owner}_", f"{owner}\n")
+        )
+
+    def _key(self) -> str:
+        return " The truth is in orange." if self.truth else ""
+
+    def _table(self, labels: Sequence[str]) -> Table:
+        rows, flagged, targets = [], [], self.convergence
+        for number, label in enumerate(labels):
+            row = self.statistics[label]
+            true = [self.truth.get(label)] if self.truth else []
+            interval = (row[key] for key in ("median", "q05", "q95"))
+            rows.append([label, *true, *interval, f"{row['ess']:.0f}", f"{row['rhat']:.3f}"])
+            if row["ess"] < targets.target_ess or row["rhat"] > targets.target_rhat:
+                flagged.append(number)
+        header = ["Parameter", *["Truth"] * bool(self.truth), "Median", "5%", "95%", "Bulk ESS", "R-hat"]
+        return Table(header, rows, flagged)
+
+    def _intervals(self) -> Figure | None:
+        """One panel for each kind of parameter that several pulsars have."""
+        names, kinds = sorted(self.pulsars), dict[str, dict[int, str]]()
+        for label in self.labels:
+            if owner := self._owner(label):
+                kinds.setdefault(label.removeprefix(f"{owner}_"), {})[names.index(owner)] = label
+        shown = sorted((kind for kind in kinds if len(kinds[kind]) > 1), key=lambda k: -len(kinds[k]))[
+            :MOST_KINDS
+        ]
+        if not shown:
+            return None
+        figure = Figure(figsize=(9, 0.9 + 0.17 * len(names)), layout="constrained")
+        panels = figure.subplots(1, len(shown), squeeze=False)[0]
+        for axes, kind in zip(panels, shown, strict=True):
+            rows, labels = list(kinds[kind]), kinds[kind].values()
+            points = np.quantile(
+                [self._chains(each).ravel() for each in labels], [0.05, 0.16, 0.5, 0.84, 0.95], axis=1
+            )
+            axes.hlines(rows, points[0], points[4], COLOUR, lw=0.8)
+            axes.hlines(rows, points[1], points[3], COLOUR, lw=2.5)
+            axes.plot(points[2], rows, "o", color=COLOUR, markerfacecolor="white", markersize=4)
+            axes.plot([self.truth.get(label, np.nan) for label in labels], rows, "x", color=TRUTH)
+            axes.set(xlabel=plain(kind), ylim=(len(names) - 0.5, -0.5), yticks=[])
+        panels[0].set_yticks(range(len(names)), [plain(name) for name in names], fontsize="small")
+        return figure
+
+
+def by_entry(values: Mapping[str, Any]) -> dict[str, float]:
+    """One number for each entry of each parameter, under the labels that summaries use."""
+    if not values:
+        return {}
+    labels, numbers = diagnostics.entries({k: np.asarray(v, float)[None, None] for k, v in values.items()})
+    return dict(zip(labels, numbers.ravel().tolist(), strict=True))
+
+
+def provenance(model: Mapping[str, Any], facts: Sequence[tuple[str, Any]]) -> Section:
+    """A model's `describe()`, and any settings and versions."""
+    blocks: list[Block] = ["\n".join(model["signals"])] if "signals" in model else []
+    for key, header in (("priors", ("Parameter", "Prior")), ("data", ("Pulsar", "Hash of its data"))):
+        if model.get(key):
+            blocks.append(Table(header, list(model[key].items())))
+    return Section("Model and run", *blocks, ", ".join(f"{key} {value}" for key, value in facts))

@@ -1,0 +1,156 @@
+"""The sections of a report that need the model: residuals with the reconstructed noise, and spectra."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ptainfer.constants import DAY, YEAR
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.errors import InputError
+from ptainfer.likelihoods.conditional import Realisation
+from ptainfer.likelihoods.layout import Layout
+from ptainfer.model import Model, Params
+from ptainfer.report.page import Section, plain
+from ptainfer.report.posterior import TRUTH
+from ptainfer.signals.bases import Spectrum
+from ptainfer.signals.process import ProcessTerm
+
+MOST_PULSARS = 4
+BAND_DRAWS = 24
+SPECTRUM_DRAWS = 400
+COLOURS = ("#1f5fa8", "#1b9e77", "#7570b3", "#e7298a", "#a6761d")
+
+
+def residuals(model: Model, point: Params, where: str) -> list[Section]:
+    """Residuals beside the conditional mean of the processes at `point`, which `where` describes."""
+    if not all(signal.gaussian for signal in model.signals):
+        return []
+    layouts = {each.pulsar: each for each in model.layouts if isinstance(each.pulsar, Pulsar)}
+    if not layouts:
+        return [Section("Residuals", "Reduced statistics keep no TOAs, so there are no residuals to show.")]
+    try:
+        conditional = model.conditional(point)
+    except InputError as error:
+        return [Section("Residuals", f"The noise cannot be reconstructed at {where}. {error}")]
+    mean, draws = conditional.mean(), [conditional.draw(seed) for seed in range(BAND_DRAWS)]
+    shown = sorted(layouts, key=lambda pulsar: -np.sum(pulsar.errors**-2.0))[:MOST_PULSARS]
+    figure = Figure(figsize=(9, 6 if len(shown) == 1 else 0.5 + 2.1 * len(shown)), layout="constrained")
+    panels = figure.subplots(max(len(shown), 2), sharex=True)
+    for axes, pulsar in zip(panels, shown, strict=False):
+        _draw_residuals(axes, pulsar, layouts[pulsar], mean[pulsar.name], [d.pop(pulsar.name) for d in draws])
+    if len(shown) == 1:
+        whitened = mean[shown[0].name].whitened
+        panels[1].plot(shown[0].toas / DAY, whitened, ".", color="0.4", markersize=_dot(shown[0]))
+        panels[1].set_ylabel("Whitened residual")
+        panels[1].set_title(
+            f"Less every signal: rms {np.sqrt(np.mean(whitened**2)):.2f}", loc="left", fontsize="medium"
+        )
+    panels[-1].set_xlabel("MJD")
+    caption = (
+        f"At {where}: the residuals less the timing model, delays and any chromatic or selected noise, with the "
+        "mean of each achromatic process. The band is one standard deviation of their sum. A quadratic, which "
+        "the data cannot tell from the timing model, is taken out of each."
+    )
+    if len(shown) < len(layouts):
+        caption += f" These are the {len(shown)} most precisely timed of {len(layouts)} pulsars."
+    return [Section("Residuals", caption, figure)]
+
+
+def _dot(pulsar: Pulsar) -> float:
+    return 1.5 if len(pulsar) > 2000 else 4
+
+
+def _draw_residuals(
+    axes: Axes, pulsar: Pulsar, layout: Layout, mean: Realisation, draws: list[Realisation]
+) -> None:
+    names = [term.name for term in layout.processes if term.scale is None and term.mask is None]
+    days, order, signals = pulsar.toas / DAY, np.argsort(pulsar.toas), mean.signals
+    powers = np.vander((days - days.mean()) / (np.ptp(days) or 1), 3)
+    fit = np.linalg.pinv(powers / pulsar.errors[:, None]) / pulsar.errors
+
+    def summed(parts: Mapping[str, np.ndarray], chosen: Sequence[str]) -> np.ndarray:
+        """In µs, less a weighted quadratic."""
+        total = sum((parts[name] for name in chosen), np.zeros(len(days)))
+        return 1e6 * (total - powers @ (fit @ total))
+
+    total = summed(signals, names)
+    points, errors = total + 1e6 * signals["white_noise"], 1e6 * pulsar.errors
+    if len(pulsar) <= 2000:
+        axes.vlines(days, points - errors, points + errors, "0.8", lw=0.6, zorder=1)
+    axes.plot(days, points, ".", color="0.55", markersize=_dot(pulsar), zorder=2)
+    if names:
+        spread = np.std([summed(draws.pop().signals, names) for _ in range(len(draws))], axis=0)
+        low, high = (total - spread)[order], (total + spread)[order]
+        axes.fill_between(days[order], low, high, color="k", alpha=0.25, lw=0, zorder=3)
+        for name, colour in zip(names, COLOURS * len(names), strict=False):
+            axes.plot(days[order], summed(signals, [name])[order], color=colour, label=plain(name), zorder=4)
+        axes.legend(fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False)
+    # A few very uncertain TOAs must not set the scale.
+    reach = 1.15 * np.abs(points[errors <= np.quantile(errors, 0.9)]).max() + np.median(errors)
+    axes.set(ylabel="Residual (µs)", ylim=(-reach, reach))
+    axes.set_title(plain(pulsar.name), loc="left", fontsize="medium")
+
+
+def spectra(model: Model, draws: Mapping[str, np.ndarray], truth: Params | None = None) -> list[Section]:
+    """Each process's spectrum over `draws`, which have one leading axis of points."""
+    groups: dict[str, dict[tuple[str, ...], ProcessTerm]] = {}
+    for term in (term for layout in model.layouts for term in layout.processes):
+        groups.setdefault(term.name, {}).setdefault(tuple(term.parameters.values()), term)
+    if not groups:
+        return []
+    count = max(map(len, draws.values()), default=1)
+    kept = np.linspace(0, count - 1, min(count, SPECTRUM_DRAWS)).astype(int)
+    fixed = {name: np.broadcast_to(v, (len(kept), *np.shape(v))) for name, v in model.packing.fixed.items()}
+    values = fixed | {name: each[kept] for name, each in draws.items()}
+    true = fixed | {name: np.broadcast_to(v, (len(kept), *np.shape(v))) for name, v in (truth or {}).items()}
+
+    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    axes, medians = figure.subplots(), []
+    for (name, terms), colour in zip(groups.items(), COLOURS * len(groups), strict=False):
+        alone = len(terms) == 1
+        for number, term in enumerate(terms.values()):
+            frequencies = np.asarray(term.grid.frequencies) * YEAR
+            low, median, high = np.quantile(_density(term, values), [0.05, 0.5, 0.95], axis=0)
+            label = None if number else plain(name) + ("" if alone else ", each pulsar's median")
+            style: dict[str, Any] = {"zorder": 3, "marker": "."} if alone else {"lw": 0.7, "alpha": 0.4}
+            axes.plot(frequencies, median, color=colour, label=label, **style)
+            medians.append(median)
+            if alone:
+                axes.fill_between(frequencies, low, high, color=colour, alpha=0.25, lw=0)
+            if alone and truth and set(term.parameters.values()) <= set(true):
+                axes.plot(
+                    frequencies,
+                    _density(term, true)[0],
+                    "--",
+                    color=TRUTH,
+                    label=f"true {plain(name)}",
+                    zorder=4,
+                )
+    if not any((median > 0).any() for median in medians):
+        return []
+    axes.set(xscale="log", yscale="log", xlabel="Frequency (1 / yr)", ylabel="One-sided power (s² / Hz)")
+    if len(model.pulsars) > 1:  # pulsars with no red noise would fill the plot with empty decades
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-9 * axes.get_ylim()[1]))
+    axes.legend(fontsize="small")
+    caption = "Medians and 90% intervals." if count > 1 else "At the fitted values."
+    return [Section("Spectrum", f"{caption} A chromatic process is shown at 1400 MHz.", figure)]
+
+
+def _density(term: ProcessTerm, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The spectrum at the term's frequencies, one row a point."""
+    given = {argument: np.asarray(values[name], float) for argument, name in term.parameters.items()}
+    spectrum, frequencies = term.process.spectrum, np.asarray(term.grid.frequencies)
+    rows = np.asarray(_over_points(spectrum, frequencies, given) if given else spectrum(frequencies))
+    return np.broadcast_to(
+        rows.reshape(len(rows) if given else 1, -1), (len(rows) if given else 1, len(frequencies))
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _over_points(spectrum: Spectrum, frequencies: np.ndarray, given: Mapping[str, np.ndarray]) -> jax.Array:
+    return jax.vmap(lambda point: spectrum(frequencies, **point))(given)

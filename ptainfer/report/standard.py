@@ -1,0 +1,132 @@
+"""The standard report of a posterior or a fit, and the stored parts from which it is rebuilt."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ptainfer import files
+from ptainfer.errors import InputError
+from ptainfer.inference import results
+from ptainfer.inference.optimise import MapFit
+from ptainfer.model import Model, Params
+from ptainfer.report import signals
+from ptainfer.report.page import Section, Table, Verdict, write_page
+from ptainfer.report.posterior import PosteriorView, by_entry, provenance
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Parts:
+    """All of a report that cannot be made again from a posterior.
+
+    Attributes:
+        verdict: stands alone, or follows the verdict on a posterior's convergence.
+        leading, trailing: the sections before and after a posterior's corner plot and traces.
+        posterior: the `digest` of the posterior that these parts go with.
+    """
+
+    title: str
+    verdict: Verdict | None = None
+    leading: Sequence[Section] = ()
+    trailing: Sequence[Section] = ()
+    truth: Params = field(default_factory=dict)
+    posterior: str | None = None
+
+    def save(self, path: Path) -> None:
+        content = vars(self) | {"verdict": self.verdict and vars(self.verdict)}
+        content |= {key: [each.to_json() for each in content[key]] for key in ("leading", "trailing")}
+        files.write_json(path, {"format_version": FORMAT_VERSION} | content)
+
+    @staticmethod
+    def load(path: Path) -> "Parts":
+        try:
+            content = json.loads(path.read_bytes())
+            if content.pop("format_version") <= FORMAT_VERSION:
+                content |= {key: [*map(Section.from_json, content[key])] for key in ("leading", "trailing")}
+                return Parts(**content | {"verdict": content["verdict"] and Verdict(**content["verdict"])})
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{path}: is damaged. Restore it, or remove it and do without its sections."
+            ) from error
+        raise InputError(f"{path}: was written by a newer ptainfer. Upgrade ptainfer to read it.")
+
+
+def digest(tree: xr.DataTree) -> str:
+    """A hash of a posterior's draws."""
+    draws = (np.ascontiguousarray(values).tobytes() for _, values in sorted(results.variables(tree).items()))
+    return hashlib.sha256(b"".join(draws)).hexdigest()[:16]
+
+
+def gather(
+    title: str,
+    result: xr.DataTree | MapFit | None,
+    model: Model | None,
+    sections: Iterable[Section],
+    truth: Params | None,
+    verdict: Verdict | None,
+) -> Parts:
+    """Draw what needs the model, while it is at hand."""
+    leading, trailing, stamp = list(sections), [], None
+    if isinstance(result, MapFit):
+        verdict = _joined(Verdict(str(result).splitlines()[-1], result.converged), verdict)
+        leading.insert(0, _fit_summary(result))
+        if model is not None:
+            trailing += signals.residuals(model, result.params, "the maximum")
+            trailing += signals.spectra(
+                model, {k: np.asarray(v)[None] for k, v in result.params.items()}, truth
+            )
+    elif result is not None:
+        stamp = digest(result)
+        if model is not None:
+            points = results.parameter_draws(result, model).reshape(-1, model.packing.size)
+            medians = model.packing.unpack(np.median(points, axis=0))
+            trailing += signals.residuals(model, medians, "the posterior medians")
+            trailing += signals.spectra(model, model.packing.unpack(points), truth)
+    if model is not None and stamp is None:
+        trailing.append(provenance(model.describe(), list(results.versions().items())))
+    return Parts(title, verdict, leading, trailing, dict(truth or {}), stamp)
+
+
+def write(path: Path, parts: Parts, tree: xr.DataTree | None, plotted: Sequence[str] = ()) -> None:
+    """Write the page of these parts and of the posterior, if there is one."""
+    verdict, sections = parts.verdict or Verdict("Finished."), [*parts.leading, *parts.trailing]
+    if tree is not None:
+        view = PosteriorView(tree, parts.truth, plotted)
+        verdict = _joined(view.verdict(), parts.verdict)
+        sections = [
+            view.summary(),
+            *parts.leading,
+            view.corner(),
+            view.traces(),
+            *parts.trailing,
+            view.record(),
+        ]
+    write_page(path, parts.title, verdict, sections)
+
+
+def _joined(first: Verdict, second: Verdict | None) -> Verdict:
+    if second is None:
+        return first
+    return Verdict(
+        f"{first.text}\n{second.text}", bool(first.good) and (second.good is None or bool(second.good))
+    )
+
+
+def _fit_summary(fit: MapFit) -> Section:
+    notes = dict.fromkeys(fit.unconstrained, "unconstrained") | dict.fromkeys(fit.at_bound, "at its bound")
+    errors = by_entry(fit.errors)
+    rows: list[list[Any]] = [
+        [label, value, errors[label], notes.get(label)] for label, value in by_entry(fit.params).items()
+    ]
+    return Section(
+        "Summary",
+        "The maximum of the posterior. Errors are from the curvature there; sample for reliable intervals.",
+        Table(("Parameter", "Value", "Error", "Note"), rows),
+    )
