@@ -29,6 +29,7 @@ from ptainfer.timing.estimate import Estimate
 from ptainfer.timing.noise import MODES, noise_model
 from ptainfer.timing.relinearise import last_linearisation, moved
 from ptainfer.timing.robust import loss_named
+from ptainfer.timing.spectra import white_level
 
 METHODS = ("wls", "gls", "bayes")
 NOISES = ("map", "par", "cholesky")
@@ -151,7 +152,7 @@ def _robust(source: ParTim | Pulsar, settings: Settings) -> str | None:
 
 
 def _stated(pulsar: Pulsar, settings: Settings) -> Mapping[str, Any] | None:
-    """The noise values that are held fixed. Only GLS takes processes from a file; a posterior samples them."""
+    """The noise values that are held. Only GLS takes processes from a file; a posterior samples them."""
     if settings.noise == "par":
         if not pulsar.noise and settings.method == "bayes":
             raise InputError(
@@ -258,11 +259,24 @@ def _notes(fit: TimingFit, settings: Settings, robust: str | None, relative: boo
         notes.append(
             "The residuals are not Gaussian (Shapiro-Wilk). Try --robust huber, or `ptainfer outliers`."
         )
+    if _steep(fit):
+        notes.append(
+            "The timing noise is steep: the errors of F0 and F1 leave out what is slower than the span."
+        )
     if relative:
         notes.append(
             "This file does not state its parameters' values, so each value is the correction to one."
         )
     return notes
+
+
+def _steep(fit: TimingFit) -> bool:
+    """Whether timing noise dominates at 1 / T, and falls faster than f⁻³ from there."""
+    pulsar = fit.pulsar
+    if fit.noise.spectrum is None:
+        return False
+    first, second = fit.noise.spectrum(np.array([1.0, 2.0]) / np.ptp(pulsar.toas))
+    return bool(first > 8 * max(second, white_level(pulsar.toas, pulsar.errors**2)))
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

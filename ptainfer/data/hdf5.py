@@ -4,6 +4,7 @@ Their descriptions are wrong in places. As checked against the par and tim files
 seconds, residuals are observed minus predicted, and every vector is equatorial.
 """
 
+import functools
 import re
 from collections import Counter
 from pathlib import Path
@@ -44,7 +45,9 @@ def read_hdf5(path: Path) -> Pulsar:
                     "Give a pulsar in NANOGrav's derivative_file "
                     "format."
                 )
-            found = {name: _load(file[key]) for name, key in (REQUIRED | OPTIONAL).items() if key in file}
+            found: dict[str, Any] = {
+                name: _load(file[key]) for name, key in (REQUIRED | OPTIONAL).items() if key in file
+            }
             found["flags"] = {name: dataset[()] for name, dataset in file.get("Flags", {}).items()}
             if "Planet positions" in file:
                 found["earthssb"] = file["Planet positions"][:, EARTH, :3]
@@ -69,6 +72,7 @@ def _load(dataset: h5py.Dataset) -> np.ndarray:
     return frozen(array)
 
 
+@functools.cache
 def _parameter_unit(column_unit: str) -> str:
     """A parameter's unit from PINT's unit for its column, which is 1 / (Hz unit)."""
     if not column_unit.strip():

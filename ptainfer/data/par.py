@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ptainfer.data.pint_session import explained
-from ptainfer.data.text import Line, plain_number
+from ptainfer.data.text import Line, plain_number, uncommented
 from ptainfer.errors import InputError, listing
 
 TCB_ADVICE = (
@@ -35,8 +35,7 @@ POWER_LAWS = {"PLRedNoise": ("red_noise", "red", "TNREDC"), "PLDMNoise": ("dm_gp
 def statements(lines: Iterable[Line]) -> list[Line]:
     """The lines that say something, less comments, with single spaces and plain minus signs."""
     tidy = (
-        line._replace(text=" ".join(re.sub(r"(^|\s)#.*", "", line.text).replace("\u2212", "-").split()))
-        for line in lines
+        line._replace(text=" ".join(uncommented(line.text).replace("\u2212", "-").split())) for line in lines
     )
     return [line for line in tidy if line.text and _key(line) not in ("C", "INCLUDE")]
 

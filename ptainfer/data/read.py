@@ -73,8 +73,9 @@ def read_pulsars(
 
 def pulsar_sources(sources: PathLike | Iterable[Any]) -> list[tuple[Any, ...]]:
     """The arguments to `read_pulsar` for each pulsar that `read_pulsars` would read. Nothing is opened."""
+    given: Any = sources if isinstance(sources, Iterable) and not _is_path(sources) else [sources]
     entries: list[Any] = []
-    for entry in sources if isinstance(sources, Iterable) and not _is_path(sources) else [sources]:
+    for entry in given:
         if _is_path(entry):
             path = Path(entry).expanduser()
             entries += _folder(path) if path.is_dir() else [existing(path)]

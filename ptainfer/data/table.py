@@ -8,7 +8,7 @@ import numpy as np
 
 from ptainfer.constants import DAY
 from ptainfer.data.pulsar import Pulsar
-from ptainfer.data.text import plain_number, read_text
+from ptainfer.data.text import plain_number, read_text, uncommented
 from ptainfer.errors import InputError, listing, warn
 
 SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9}
@@ -39,7 +39,7 @@ def read_table(path: Path) -> Pulsar:
     columns = _columns(f"{path}, line {start}", headings)
     found: dict[str, list] = {meaning: [] for meaning in columns}
     for number, line in lines[start:]:
-        cells = _cells(re.sub(r"(^|\s)#.*", "", line), delimiter)
+        cells = _cells(uncommented(line), delimiter)
         if not cells or cells == headings:
             continue
         where = f"{path}, line {number}"

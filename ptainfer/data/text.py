@@ -68,10 +68,15 @@ def read_text(path: PathLike) -> str:
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
+def uncommented(line: str) -> str:
+    """A line up to a # that starts a word. A spreadsheet's #N/A is a bad value, not a comment."""
+    return re.sub(r"(^|\s)#(?!N/A\b|[A-Z/0]+[!?]).*", "", line) if "#" in line else line
+
+
 def content_lines(text: str) -> Iterator[tuple[int, str]]:
     """Each line that is not blank or a comment, with its number, less any comment that ends it."""
     for number, line in enumerate(text.split("\n"), start=1):
-        if content := re.sub(r"(^|\s)#.*", "", line).strip():
+        if content := uncommented(line).strip():
             yield number, content
 
 
@@ -125,7 +130,7 @@ def included_lines(path: PathLike, parents: tuple[Path, ...] = ()) -> Iterator[L
         line = Line(path, number, f"C {text}" if ended or skipping or command == "NOSKIP" else text)
         yield line
         if command == "INCLUDE" and not (ended or skipping):
-            name = re.sub(r"\s#.*", "", "".join(rest)).strip().strip("\"'").replace("\\", "/")
+            name = uncommented("".join(rest)).strip().strip("\"'").replace("\\", "/")
             outer = (*parents, path.resolve())
             places = path.parent / name, outer[0].parent / name
             found = list(filter(os.path.isfile, places))

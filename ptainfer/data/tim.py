@@ -1,7 +1,6 @@
 """Tim files. PINT parses them; here each line is tidied first, and keeps its place for messages."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ptainfer.data.pint_session import explained, session
-from ptainfer.data.text import Line, included_lines, plain_number
+from ptainfer.data.text import Line, included_lines, plain_number, uncommented
 from ptainfer.errors import InputError
 from ptainfer.files import PathLike, write_text
 
@@ -33,7 +32,7 @@ def parse_tim(lines: Sequence[Line]) -> list[Entry]:
 
     entries, free_format, limits = [], set(), {}
     for line in lines:
-        text = re.sub(r"(^|\s)#.*", "", line.text).rstrip()
+        text = uncommented(line.text).rstrip()
         words = text.split()
         command = words[0].upper() if words else "C"
         if command in ("C", "CC", "INCLUDE") and (words[:1] != ["c"] or not _fixed_columns(text)):

@@ -12,6 +12,7 @@ from ptainfer.data.pulsar import Pulsar
 from ptainfer.errors import InputError
 from ptainfer.timing import TimingFit, TimingPosterior, cholesky_spectrum, lomb_scargle
 from ptainfer.timing.estimate import Estimate
+from ptainfer.timing.system import System
 
 DOWNWEIGHTED = 0.2
 MOST_BACKENDS = 10
@@ -20,7 +21,7 @@ HEADER = ("Parameter", "Value", "Error", "Unit", "Change / error")
 
 
 def rows(estimate: Estimate, names: Sequence[str], start: Pulsar) -> list[tuple[str, str, str, str, str]]:
-    """Each parameter's name, value to two figures of its error, error, unit, and change from `start` in errors."""
+    """The rows under `HEADER`; changes are from the values of `start`."""
     values, errors = estimate.values, estimate.uncertainties
     return [
         (
@@ -91,12 +92,16 @@ def spectrum_figure(fit: TimingFit) -> Figure:
     axes = figure.subplots()
     frequencies, power = cholesky_spectrum(pulsar, fit.noise)
     axes.loglog(frequencies * YEAR, power, ".-", label="Cholesky least squares", zorder=3)
+    expected = System(pulsar, fit.noise).fit_sinusoids(frequencies).expected * np.ptp(pulsar.toas) / 2
+    label = "Its expectation; peaks are where the timing model absorbs"
+    axes.loglog(frequencies * YEAR, expected, color="grey", lw=3, alpha=0.4, label=label)
     for weighted, label in ((False, "Lomb-Scargle"), (True, "Weighted Lomb-Scargle")):
         axes.loglog(frequencies * YEAR, lomb_scargle(pulsar, weighted=weighted).power, lw=0.8, label=label)
     if fit.noise.spectrum is not None:
-        limits = axes.get_ylim()
         axes.loglog(frequencies * YEAR, fit.noise.spectrum(frequencies), "k--", label="Timing-noise model")
-        axes.set_ylim(*limits)
+    if np.isfinite(expected).any():
+        lowest = np.nanmin(expected)
+        axes.set_ylim(lowest / 300, 100 * np.nanmax([power[0], np.nanquantile(power, 0.95), lowest]))
     axes.set(xlabel="Frequency (1 / yr)", ylabel="One-sided power (s² / Hz)", title=_plain(pulsar.name))
     axes.legend(fontsize="small")
     return figure

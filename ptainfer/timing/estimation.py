@@ -59,13 +59,14 @@ def estimate_covariance(
             system, law, scale = problem.iterate(law, refit=False)
             if method == "weak" or checks.whiteness(system, system.misfit) > WEAK_WHITENESS:
                 shape = f"an exponential of {1e6 * variance**0.5:.3g} µs rms and {time / DAY:.3g} days"
+                shape = shape if variance > 1e-6 * problem.variance else "no timing noise"
                 return _finished(system, law, scale, shape)
     system, law, scale = problem.iterate(problem.first_guess(), refit=True)
     return _finished(system, law, scale, f"slope -{law.slope:.2f} above {law.corner * YEAR:.2g} / yr")
 
 
 def _finished(system: System, law: CornerLaw, scale: float, shape: str) -> Covariance:
-    values = {name: float(value) for name, value in law._asdict().items()} | {"white_scale": scale**0.5}
+    values = {name: float(value) for name, value in vars(law).items()} | {"white_scale": scale**0.5}
     return replace(
         system.covariance, description=f"estimated by the Cholesky method: {shape}", parameters=values
     )
@@ -105,12 +106,9 @@ class _Problem:
         trust = 1 / (1 / self.node_weights + np.average(means**2, weights=self.node_weights))
         weights, products = trust[pairs[0]] * trust[pairs[1]], means[pairs[0]] * means[pairs[1]]
         bins = np.digitize(lags, np.geomspace(lags.min(), lags.max(), LAG_BINS + 1)[1:-1])
-        total, lag, value = (np.bincount(bins, weights * each) for each in (1, lags, products))
-        lag, value, total = (
-            lag[total > 0] / total[total > 0],
-            value[total > 0] / total[total > 0],
-            total[total > 0],
-        )
+        sums = np.array([np.bincount(bins, weights * each) for each in (1, lags, products)], dtype=float)
+        total, lag, value = sums[:, sums[0] > 0]
+        lag, value = lag / total, value / total
         # Pairs in a wide bin share their red noise, so each bin counts by its weight per unit lag.
         total /= np.maximum(lag, self.span / len(means))
         times = np.geomspace(self.span / len(means) / 2, self.span, 200)

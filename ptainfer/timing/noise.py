@@ -14,7 +14,7 @@ from ptainfer.errors import InputError, listing
 from ptainfer.inference.optimise import fit_map
 from ptainfer.likelihoods.layout import Layout
 from ptainfer.linalg.epochs import EpochCovariance, find_epochs
-from ptainfer.linalg.roots import root, times_root
+from ptainfer.linalg.roots import root
 from ptainfer.model import Model, Params
 from ptainfer.signals.bases import Fourier, FourierGrid, evaluate
 from ptainfer.signals.parameters import USUAL_PRIORS
@@ -40,12 +40,11 @@ def model_covariance(model: Model, params: Params | None = None) -> Covariance:
     layout = only_layout(model)
     values, count = model.packing.values(params or {}), len(layout.pulsar)  # type: ignore[arg-type]
     noise = layout.noise(values)
-    roots = {term.name: root(term.covariance(values)) for term in layout.processes}
-    if not all(np.isfinite(each).all() for each in (noise.variance, *roots.values())):
+    roots = {term.name: np.asarray(root(term.covariance(values))) for term in layout.processes}
+    if not all(np.isfinite(each).all() for each in [noise.variance, noise.epoch_variance, *roots.values()]):
         raise InputError(
             f"{layout.pulsar.label}: the covariance is not finite at this point. Check the values."
         )
-    roots = {name: np.asarray(each) for name, each in roots.items()}
     factors = [_scaled(layout.columns(term, values)[:count], roots[term.name]) for term in layout.processes]
     return LowRank(
         EpochCovariance(noise.variance[:count], noise.epoch[:count], noise.epoch_variance),
@@ -197,7 +196,7 @@ def _power_laws(pulsar: Pulsar, values: Mapping[str, Any]) -> list[Signal]:
 
 
 def _scaled(columns: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    return columns * factor if factor.ndim == 1 else np.asarray(times_root(columns, factor))  # type: ignore[arg-type]
+    return columns * factor if factor.ndim == 1 else columns @ factor
 
 
 def _timing_noise(layout: Layout, values: Values, roots: Mapping[str, np.ndarray]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The covariance of white noise plus a stationary process with a corner-frequency spectrum."""
 
 import functools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -19,7 +19,8 @@ _LOG_LAGS = np.linspace(np.log(1e-9), np.log(20.0), 4096)
 _corner_law = jax.jit(kernels.corner_law)
 
 
-class CornerLaw(NamedTuple):
+@dataclass(frozen=True)
+class CornerLaw:
     """S(f) = plateau / (1 + (f / corner)²)^(slope / 2), one-sided. Slope 2 is an exponential covariance."""
 
     plateau: float  # s²/Hz

@@ -19,6 +19,7 @@ class Sinusoids(NamedTuple):
     """What a sine and a cosine at each frequency, fitted on their own beside the timing model, find."""
 
     squared_amplitude: np.ndarray
+    expected: np.ndarray  # the squared amplitude that the covariance alone would give
     drop: np.ndarray  # in chi², which has two degrees of freedom if the covariance is right
 
 
@@ -94,7 +95,7 @@ class System:
             sizes, axes = np.linalg.eigh(pairs @ pairs.swapaxes(1, 2))
             sizes[sizes < ABSORBED**2 * whole[:, None]] = np.nan
             along = np.einsum("fij,fi->fj", axes, pairs @ (self.misfit if misfit is None else misfit))
-            parts.append([((along / sizes) ** 2).sum(axis=1), (along**2 / sizes).sum(axis=1)])
+            parts.append(np.sum([(along / sizes) ** 2, 1 / sizes, along**2 / sizes], axis=2))
         return Sinusoids(*np.concatenate(parts, axis=1))
 
 

@@ -182,6 +182,7 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
         ("mjd;residual_us;error_us\n\n55000,5;1;1\n", "line 3: .*decimal point"),
         ("mjd residual_us error_us\n55000 1 0\n", "line 2: the error is 0"),
         ("mjd residual_us error_us\n", "no rows"),
+        ("mjd,residual_us,error_us\n#N/A,1,1\n", "line 2: the mjd '#N/A'"),
     ],
 )
 def test_a_bad_table_is_named(tmp_path, text, message):

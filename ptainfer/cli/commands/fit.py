@@ -59,5 +59,6 @@ def command(
         raise InputError(
             f"{len(others) + 1} pulsars were given, but a fit is of one. Give one file, or PAR TIM."
         )
-    source = (ParTim if len(first) == 2 else read_pulsar)(*first, ephem=ephem, clock_dir=clock_dir)
+    reader: Any = ParTim if len(first) == 2 else read_pulsar
+    source = reader(*first, ephem=ephem, clock_dir=clock_dir)
     options.finish(fit.run(source, out, settings))
