@@ -1,9 +1,7 @@
 """Timing parameters with honest errors: the job behind `ptainfer fit`."""
 
-import csv
-import io
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,9 +21,11 @@ from ptainfer.errors import InputError, suggest, warn
 from ptainfer.inference import results
 from ptainfer.inference.sampling import sample
 from ptainfer.report import timing as report
+from ptainfer.report.page import Section, Table, Verdict
 from ptainfer.timing import Covariance, ParTim, TimingFit
 from ptainfer.timing.covariance import as_covariance
 from ptainfer.timing.estimate import Estimate
+from ptainfer.timing.fits import REJECTED
 from ptainfer.timing.noise import MODES, noise_model
 from ptainfer.timing.relinearise import last_linearisation, moved
 from ptainfer.timing.robust import loss_named
@@ -35,7 +35,7 @@ METHODS = ("wls", "gls", "bayes")
 NOISES = ("map", "par", "cholesky")
 TABLE, PAR, RESIDUALS = "timing.csv", "fitted.par", "residuals.csv"
 PLOTS = ("residuals.png", "spectrum.png", "marginals.png")
-RESULTS = (TABLE, PAR, common.SUMMARY, RESIDUALS, *PLOTS)
+RESULTS = (TABLE, PAR, RESIDUALS, *PLOTS)
 SIGNIFICANT = 0.01
 NUISANCE = re.compile(r"DMX_\d+")
 MARGINALS = 4  # parameters plotted by default, taken in this order
@@ -93,7 +93,8 @@ def run(source: ParTim | Pulsar, out: files.PathLike, settings: Settings) -> com
     """Fit, and write the results in `out`."""
     if isinstance(source, ParTim):
         source.protect(Path(out) / PAR)
-    with common.folder(out, RESULTS, settings.sampling) as folder:
+    inputs = [settings.noise, None if isinstance(source, ParTim) else source.source or None]
+    with common.folder(out, RESULTS, settings.sampling, inputs) as folder:
         start = source.pulsar if isinstance(source, ParTim) else source
         timing.with_priors(start, settings.priors)
         for name in set(settings.plot) - set(start.timing_parameters):
@@ -111,28 +112,29 @@ def run(source: ParTim | Pulsar, out: files.PathLike, settings: Settings) -> com
         final = moved(source, estimate) if isinstance(source, ParTim) else None
 
         names = [name for name in estimate.parameters if final is None or name != "Offset"]
-        figures = report.figures(fit, estimate, settings.plot or _interesting(names))
-        _write_files(folder, fit, estimate, names, final, figures)
-        relative = not all(name in start.timing_values for name in names)
-        facts = {
-            "pulsar": start.name,
-            "method": settings.method,
-            "robust": robust,
-            "values_are_offsets": relative,
-        }
-        common.write_summary(folder, chain, **facts, **_facts(fit))
-
         shown = [name for name in names if not NUISANCE.fullmatch(name)]
-        table, notes = (
-            [report.HEADER, *report.rows(estimate, shown, start)],
-            _notes(fit, settings, robust, relative),
-        )
+        rows, notes = report.rows(estimate, shown, start), _account(fit, settings, robust)
+        if relative := not all(name in start.timing_values for name in names):
+            notes.append("This file does not state its parameters' values, so each value is a correction.")
         if len(shown) < len(names):
             notes.append(f"{len(names) - len(shown)} DMX values are in {TABLE}.")
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-    text = "\n".join([f"{start.name}: {len(start)} TOAs", *lines, "", *notes, f"Results are in {folder}"])
+        figures = report.figures(fit, estimate, settings.plot or _interesting(names))
+        verdict = _verdict(fit, settings, robust)
+
+        _write_files(folder, fit, estimate, names, final, figures)
+        facts = {"pulsar": start.name, "method": settings.method, "robust": robust}
+        common.write_summary(folder, chain, **facts, **_facts(fit), values_are_offsets=relative)
+        sections = [Section("Timing parameters", Table(report.HEADER, rows), *notes)]
+        sections += [Section(name.capitalize(), figure) for name, figure in figures.items()]
+        common.write_report(folder, f"Timing fit of {start.name}", chain, sections=sections, verdict=verdict)
+    lines = [f"{start.name}: {len(start)} TOAs", *_aligned([report.HEADER, *rows]), "", *notes, verdict.text]
+    text = "\n".join([*lines, f"Results are in {folder}"])
     return common.Outcome(text, chain is None or results.convergence(chain).converged)
+
+
+def _aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
 
 def _interesting(names: Sequence[str]) -> list[str]:
@@ -206,21 +208,17 @@ def _write_files(
     figures: Mapping[str, Figure],
 ) -> None:
     pulsar, values, errors = fit.pulsar, estimate.values, estimate.uncertainties
-    _write_csv(
+    files.write_csv(
         folder / TABLE, ("parameter", "value", "uncertainty"), ((n, values[n], errors[n]) for n in names)
     )
     columns = pulsar.toas / DAY, fit.residuals, pulsar.errors, fit.whitened, fit.weights
     header = "mjd", "residual_s", "error_s", "whitened", "weight"
-    _write_csv(folder / RESIDUALS, header, np.column_stack(columns).tolist())
-    written = [f"{name}.png" for name in figures]
-    for name, figure in zip(written, figures.values(), strict=True):
-        with files.atomic(folder / name) as partial:
+    files.write_csv(folder / RESIDUALS, header, np.column_stack(columns).tolist())
+    for name, figure in figures.items():
+        with files.atomic(folder / f"{name}.png") as partial:
             figure.savefig(partial, dpi=120)
     if final is not None:
         final.write_par(folder / PAR)
-        written.append(PAR)
-    for name in {PAR, *PLOTS} - set(written):  # what an earlier run left must not pass for part of this one
-        (folder / name).unlink(missing_ok=True)
 
 
 def _facts(fit: TimingFit) -> dict[str, Any]:
@@ -229,59 +227,45 @@ def _facts(fit: TimingFit) -> dict[str, Any]:
     return facts | {"noise": fit.noise.parameters, "units": fit.pulsar.timing_units}
 
 
-def _notes(fit: TimingFit, settings: Settings, robust: str | None, relative: bool) -> list[str]:
-    """What was done, and whether the errors can be believed."""
+def _account(fit: TimingFit, settings: Settings, robust: str | None) -> list[str]:
+    """What was done."""
     method = settings.method.upper() + (f" with the robust loss {robust}" if robust else "")
     if settings.method == "bayes":
-        method = "posterior means, averaged over the noise; the checks below are of GLS"
+        method = "posterior means, averaged over the noise; the residuals and their checks are those of GLS"
     notes = [f"Method: {method}.", f"Covariance: {fit.noise.description}."]
     if robust:
         notes.append(f"Whitening: {fit.noise.whitening}.")
-        notes.append(
-            f"{np.sum(fit.weights < report.DOWNWEIGHTED)} TOAs have a weight under {report.DOWNWEIGHTED}."
-        )
-    notes.append(
-        f"chi² {fit.chi2:.1f} for {fit.dof} degrees of freedom; p-values: white {fit.whiteness:.2g}, "
-        f"Gaussian {fit.normality:.2g}."
-    )
-    if fit.whiteness < SIGNIFICANT:
-        remedy = (
-            "Use --method gls."
-            if settings.method == "wls"
-            else "Try another --noise, or more --red or --dm modes."
-        )
-        notes.append(f"The whitened residuals are not white, so these errors are not to be trusted. {remedy}")
-    if not (robust or settings.rescale) and scipy.stats.chi2.sf(fit.chi2, fit.dof) < SIGNIFICANT:
-        notes.append(
-            f"chi² is too large; --rescale would widen the errors {np.sqrt(fit.chi2 / fit.dof):.2f} times."
-        )
-    if not robust and fit.normality < SIGNIFICANT:
-        notes.append(
-            "The residuals are not Gaussian (Shapiro-Wilk). Try --robust huber, or `ptainfer outliers`."
-        )
+        notes.append(f"TOAs with a weight under {REJECTED}: {np.sum(fit.weights < REJECTED)}.")
     if _steep(fit):
-        notes.append(
-            "The timing noise is steep: the errors of F0 and F1 leave out what is slower than the span."
-        )
-    if relative:
-        notes.append(
-            "This file does not state its parameters' values, so each value is the correction to one."
-        )
+        notes.append("The timing noise is strong: the errors of F0 and F1 leave out its slowest part.")
+    if not robust and fit.normality < SIGNIFICANT:
+        notes.append("The residuals are not Gaussian. Try --robust huber, or `ptainfer outliers`.")
     return notes
 
 
+def _verdict(fit: TimingFit, settings: Settings, robust: str | None) -> Verdict:
+    """Whether the errors can be believed."""
+    faults = []
+    if fit.whiteness < SIGNIFICANT:
+        remedy = "Use --method gls." if settings.method == "wls" else "Try another --noise, --red or --dm."
+        faults.append(
+            f"The whitened residuals are not white, so these errors are not to be trusted. {remedy}"
+        )
+    if not (robust or settings.rescale) and scipy.stats.chi2.sf(fit.chi2, fit.dof) < SIGNIFICANT:
+        faults.append(
+            f"chi² is too large: the errors are too small by {np.sqrt(fit.chi2 / fit.dof):.2f} or more."
+        )
+    tests = (
+        f"chi² {fit.chi2:.1f} for {fit.dof} degrees of freedom; p-values: white {fit.whiteness:.2g}, "
+        f"Gaussian (Shapiro-Wilk) {fit.normality:.2g}."
+    )
+    return Verdict("\n".join([tests, *faults]), not faults)
+
+
 def _steep(fit: TimingFit) -> bool:
-    """Whether timing noise dominates at 1 / T, and falls faster than f⁻³ from there."""
+    """Whether timing noise dominates at 1 / T, and falls faster than f⁻² from there."""
     pulsar = fit.pulsar
     if fit.noise.spectrum is None:
         return False
     first, second = fit.noise.spectrum(np.array([1.0, 2.0]) / np.ptp(pulsar.toas))
-    return bool(first > 8 * max(second, white_level(pulsar.toas, pulsar.errors**2)))
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A name from a user's file that a spreadsheet would run as a formula is marked as text."""
-    text = io.StringIO()
-    cells = ([f"'{c}" if isinstance(c, str) and c[:1] in "=+-@" else c for c in row] for row in rows)
-    csv.writer(text, lineterminator="\n").writerows([header, *cells])
-    files.write_text(path, text.getvalue())
+    return bool(first > 4 * max(second, white_level(pulsar.toas, pulsar.errors**2)))

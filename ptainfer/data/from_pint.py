@@ -13,6 +13,7 @@ from ptainfer.data.par import POWER_LAWS, red_noise, white_noise
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.data.text import Line
 
+LEADING = {"spindown": 0, "astrometry": 1, "pulsar_system": 2}
 LIGHT_SPEED = 299792.458  # km/s
 
 
@@ -23,7 +24,7 @@ def from_pint(model: Any, par_lines: Sequence[Line], toas: Any, par: Path) -> Pu
     name = model.PSR.value or par.stem
     if "AbsPhase" not in model.components:
         model.add_tzr_toa(toas)
-    design_matrix, names, _ = model.designmatrix(toas)
+    design_matrix, names = _design_matrix(model, toas)
     parameters = {n: getattr(model, n) for n in names if n != "Offset"}
     days = model.get_barycentric_toas(toas).value
     rows = toas.table["flags"]
@@ -56,6 +57,18 @@ def from_pint(model: Any, par_lines: Sequence[Line], toas: Any, par: Path) -> Pu
         **_geometry(model, toas, days),
         **_wideband(model, toas, names),
     )
+
+
+def _design_matrix(model: Any, toas: Any) -> tuple[np.ndarray, list[str]]:
+    """PINT orders its components differently in each process, so the columns are put in a fixed order."""
+    matrix, names, _ = model.designmatrix(toas)
+    ranks = {
+        parameter: (LEADING.get(component.category, len(LEADING)), label, place)
+        for label, component in model.components.items()
+        for place, parameter in enumerate(component.params)
+    }
+    order = sorted(range(len(names)), key=lambda column: ranks.get(names[column], (-1, "", 0)))
+    return np.ascontiguousarray(matrix[:, order]), [names[column] for column in order]
 
 
 def _residuals(residuals: Any) -> np.ndarray:

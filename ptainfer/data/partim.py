@@ -147,7 +147,9 @@ class ParTim:
             [__version__, *map(version, DEPENDENCIES)],
             [digest(Path(__file__).with_name(f"{module}.py")) for module in READER],
             [self._ephemeris.fingerprint(), clock_fingerprint(self._clock_dir), str(self.par)],
-            [line.text for line in self._par_lines],
+            sorted(
+                (line.text for line in self._par_lines), key=lambda text: text.split()[0]
+            ),  # a stable sort
             [line.text for line in self._tim_lines],
         ]
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from ptainfer.constants import DAY, YEAR
 from ptainfer.data.pulsar import Pulsar
-from ptainfer.errors import InputError
+from ptainfer.report.page import plain
 from ptainfer.timing import TimingFit, TimingPosterior, cholesky_spectrum, lomb_scargle
 from ptainfer.timing.estimate import Estimate
+from ptainfer.timing.fits import REJECTED
 from ptainfer.timing.system import System
 
-DOWNWEIGHTED = 0.2
 MOST_BACKENDS = 10
 CONTOURS = (0.95, 0.68)
 HEADER = ("Parameter", "Value", "Error", "Unit", "Change / error")
@@ -68,18 +68,18 @@ def residuals_figure(fit: TimingFit) -> Figure:
     for backend, chosen in groups.items():
         errors = 1e6 * pulsar.errors[chosen]
         upper.errorbar(
-            days[chosen], residuals[chosen], errors, fmt="o", lw=0.5, label=_plain(backend or "TOAs"), **style
+            days[chosen], residuals[chosen], errors, fmt="o", lw=0.5, label=plain(backend or "TOAs"), **style
         )
         lower.plot(days[chosen], fit.whitened[chosen], "o", **style)
     if fit.noise.elsewhere is not None:
         _draw_timing_noise(upper, fit)
-    if (low := fit.weights < DOWNWEIGHTED).any():
-        lower.plot(days[low], fit.whitened[low], "kx", label=f"weight under {DOWNWEIGHTED}")
+    if (low := fit.weights < REJECTED).any():
+        lower.plot(days[low], fit.whitened[low], "kx", label=f"weight under {REJECTED}")
         lower.legend(fontsize="small")
     # A few very uncertain TOAs must not set the scale.
     reach = 1.2 * np.abs(residuals[pulsar.errors <= np.quantile(pulsar.errors, 0.95)]).max()
     reach += 1e6 * np.median(pulsar.errors)
-    upper.set(ylabel="Post-fit residual (µs)", title=_plain(pulsar.name), ylim=(-reach, reach))
+    upper.set(ylabel="Post-fit residual (µs)", title=plain(pulsar.name), ylim=(-reach, reach))
     upper.legend(fontsize="small", ncols=3, markerscale=2 if dense else 1)
     lower.axhline(0, color="grey", lw=0.5)
     lower.set(xlabel="MJD", ylabel="Whitened residual")
@@ -102,7 +102,7 @@ def spectrum_figure(fit: TimingFit) -> Figure:
     if np.isfinite(expected).any():
         lowest = np.nanmin(expected)
         axes.set_ylim(lowest / 300, 100 * np.nanmax([power[0], np.nanquantile(power, 0.95), lowest]))
-    axes.set(xlabel="Frequency (1 / yr)", ylabel="One-sided power (s² / Hz)", title=_plain(pulsar.name))
+    axes.set(xlabel="Frequency (1 / yr)", ylabel="One-sided power (s² / Hz)", title=plain(pulsar.name))
     axes.legend(fontsize="small")
     return figure
 
@@ -118,7 +118,7 @@ def marginals_figure(posterior: TimingPosterior, names: Sequence[str]) -> Figure
         rows(posterior, names, posterior.pulsar), scales, strict=True
     ):
         sign = "+" if value.startswith("-") else "−"
-        labels.append(_plain(f"{name} {sign} {value.lstrip('-')}\n(" + f"{scale:.0e} {unit}".strip() + ")"))
+        labels.append(plain(f"{name} {sign} {value.lstrip('-')}\n(" + f"{scale:.0e} {unit}".strip() + ")"))
         origins.append(float(posterior.values[name] - Decimal(value)))
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
@@ -145,14 +145,6 @@ def marginals_figure(posterior: TimingPosterior, names: Sequence[str]) -> Figure
 
 def _draw_timing_noise(axes: Axes, fit: TimingFit) -> None:
     times = np.linspace(fit.pulsar.toas.min(), fit.pulsar.toas.max(), 400)
-    try:
-        mean, error = 1e6 * np.array(fit.predict(times))
-    except InputError:  # a basis shorter than the data says nothing between the TOAs
-        return
+    mean, error = 1e6 * np.array(fit.predict(times))
     axes.plot(times / DAY, mean, "k", lw=1, label="timing noise", zorder=4)
     axes.fill_between(times / DAY, mean - error, mean + error, color="k", alpha=0.15, lw=0, zorder=3)
-
-
-def _plain(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")

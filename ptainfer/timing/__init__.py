@@ -5,7 +5,7 @@ from ptainfer.timing.bayes import TimingPosterior, posterior, with_priors
 from ptainfer.timing.covariance import Covariance
 from ptainfer.timing.estimation import estimate_covariance
 from ptainfer.timing.fits import TimingFit, gls, wls
-from ptainfer.timing.noise import map_covariance, model_covariance, stated_covariance
+from ptainfer.timing.noise import map_covariance, model_covariance, noise_model, stated_covariance
 from ptainfer.timing.relinearise import converge
 from ptainfer.timing.spectra import cholesky_spectrum, lomb_scargle
 
@@ -21,6 +21,7 @@ __all__ = [
     "lomb_scargle",
     "map_covariance",
     "model_covariance",
+    "noise_model",
     "posterior",
     "stated_covariance",
     "with_priors",

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.linalg import solve_triangular
 
 from ptainfer.constants import DAY
 from ptainfer.data.pulsar import OBSERVING_ERA, Pulsar
 from ptainfer.errors import InputError
+from ptainfer.linalg.triangular import independent_columns, triangular_factor
 from ptainfer.model import Params
 from ptainfer.timing import checks
 from ptainfer.timing.covariance import Covariance, as_covariance
@@ -19,6 +21,7 @@ from ptainfer.timing.noise import map_covariance, stated_covariance
 from ptainfer.timing.robust import loss_named, m_estimate
 from ptainfer.timing.system import System
 
+REJECTED = 0.3  # the robust weight below which a TOA counts as an outlier
 SPIN_DEGREE = 6  # the highest polynomial that a prediction follows, which is F5's
 SPIN_TOLERANCE = 1e-4  # binary delays bend a spin column by less than this
 
@@ -81,6 +84,7 @@ class TimingFit(Estimate):
 
         This is the Wiener estimate of the achromatic timing noise. Its error includes that of the offset and
         the spin parameters, with which it is strongly correlated, and that of no other parameter.
+        TOAs that a robust fit has rejected are left out.
         """
         system, times = self._system, np.atleast_1d(np.asarray(toas, dtype=float))
         if times.ndim != 1 or not times.size or not np.isfinite(times).all():
@@ -99,9 +103,17 @@ class TimingFit(Estimate):
             )
         between, variance = self.noise.elsewhere(times)
         between = system.whiten(between)
-        through_fit = (self._spin_columns(times) - between.T @ system.design) @ system.inverse_factor
-        variance = variance - (between**2).sum(axis=0) + (through_fit**2).sum(axis=1)
-        return Prediction((self._misfit * self._weights) @ between, np.sqrt(np.maximum(variance, 0)))
+        # A column of its own takes a rejected TOA out of the problem exactly.
+        rejected = np.flatnonzero(self.weights < REJECTED)
+        design = np.hstack(
+            [system.design, system.whiten(1.0 * (np.arange(len(self.pulsar))[:, None] == rejected))]
+        )
+        spin = np.pad(self._spin_columns(times), ((0, 0), (0, len(rejected))))
+        kept = independent_columns(design)
+        whole = triangular_factor(np.column_stack([design[:, kept], self._misfit]))
+        through_fit = solve_triangular(whole[:-1, :-1], (spin.T - design.T @ between)[kept], trans="T")
+        variance = variance - (between**2).sum(axis=0) + (through_fit**2).sum(axis=0)
+        return Prediction(self._misfit @ between + whole[:-1, -1] @ through_fit, np.sqrt(variance.clip(0)))
 
     def _spin_columns(self, times: np.ndarray) -> np.ndarray:
         """The design matrix at other times: columns that are polynomials go on, and the others are zero."""

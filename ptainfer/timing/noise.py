@@ -27,6 +27,9 @@ from ptainfer.timing.covariance import Covariance, LowRank, independent
 from ptainfer.timing.system import System
 
 MODES = 30
+# A Fourier basis over the span alone is periodic, so it cannot drift, and F0 would seem far too well known.
+OVERSAMPLING = 2
+UNWRAPPED = 0.6  # the share of a Fourier basis's period over which it predicts beyond the TOAs
 ABSENT = -30.0  # log10 of an EQUAD or ECORR that adds nothing in float64
 # The power laws that a file may state: each one's chromatic index, and the name of its count of modes.
 POWER_LAWS = {"red_noise": (0, "red_components"), "dm_gp": (2, "dm_gp_components")}
@@ -108,7 +111,10 @@ def noise_model(
     dm: int = 0,
     timing_model: TimingModel | None = None,
 ) -> Model:
-    """White noise by backend and power laws, with whatever `noise` states about this pulsar held fixed."""
+    """White noise by backend and power laws, with whatever `noise` states about this pulsar held fixed.
+
+    `red` and `dm` are the highest frequencies, in cycles per span; frequencies are half a cycle apart.
+    """
     values = {} if noise is None else _own(pulsar, noise)
     equad: Any = "t2"
     ecorr = bool((find_epochs(pulsar.toas, np.unique(pulsar.backends, return_inverse=True)[1]) >= 0).any())
@@ -122,7 +128,8 @@ def noise_model(
     settings = NoiseFile(fixed, getattr(noise, "source", "")) if any(map(is_white, fixed)) else fixed
     processes = [("red_noise", red), ("dm_gp", dm)]
     signals = [timing_model or TimingModel(), WhiteNoise(equad=equad, ecorr=ecorr)]
-    signals += [_power_law(name, modes) for name, modes in processes if modes]
+    span = OVERSAMPLING * float(np.ptp(pulsar.toas))
+    signals += [_power_law(n, Fourier(OVERSAMPLING * m, span or "array")) for n, m in processes if m]
     free = {f"log10_{equad}equad": equad, "log10_ecorr": ecorr} | {f"{n}_log10_A": m for n, m in processes}
     kinds = [kind for kind in free if free[kind] and not any(name.endswith(kind) for name in fixed)]
     return Model(pulsar, signals, settings, _wide_priors(pulsar, kinds))
@@ -183,13 +190,13 @@ def _own(pulsar: Pulsar, noise: Params) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name in laws or name.startswith(present)}
 
 
-def _power_law(name: str, modes: int) -> Signal:
-    return Process(name, power_law, Fourier(modes), chromatic=POWER_LAWS[name][0])
+def _power_law(name: str, basis: Fourier) -> Signal:
+    return Process(name, power_law, basis, chromatic=POWER_LAWS[name][0])
 
 
 def _power_laws(pulsar: Pulsar, values: Mapping[str, Any]) -> list[Signal]:
     return [
-        _power_law(name, pulsar.metadata.get(f"{pulsar.name}_{count}") or MODES)
+        _power_law(name, Fourier(pulsar.metadata.get(f"{pulsar.name}_{count}") or MODES))
         for name, (_, count) in POWER_LAWS.items()
         if f"{pulsar.name}_{name}_log10_A" in values
     ]
@@ -210,8 +217,8 @@ def _timing_noise(layout: Layout, values: Values, roots: Mapping[str, np.ndarray
         return np.hstack([_scaled(term.grid.columns(times), roots[term.name]) for term in terms])
 
     def elsewhere(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        extent = np.ptp(np.r_[times, toas])
-        if any(isinstance(t.grid, FourierGrid) and extent * t.grid.frequencies[0] > 1 + 1e-6 for t in terms):
+        periods = [1 / term.grid.frequencies[0] for term in terms if isinstance(term.grid, FourierGrid)]
+        if periods and np.ptp(np.r_[times, toas]) > max(np.ptp(toas), UNWRAPPED * min(periods)) * (1 + 1e-6):
             raise InputError(
                 f"{layout.pulsar.label}: a Fourier basis repeats beyond its span, "
                 "so it cannot predict there. Use "

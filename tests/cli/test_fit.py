@@ -50,7 +50,9 @@ def test_pints_example_with_a_robust_line(fit, data, tmp_path):
     assert "robust loss huber" in fit(par, TIM, *options)
     value, error = table(tmp_path)["F0"]
     assert abs(float(value - Decimal("61.485476554372"))) < error < 3e-11  # PINT's own solution
-    assert {"residuals.png", "spectrum.png", "fitted.par"} <= {path.name for path in out.iterdir()}
+    assert {"residuals.png", "spectrum.png", "fitted.par", "report.html"} <= {
+        path.name for path in out.iterdir()
+    }
     assert par.read_text() == original
     assert "--overwrite" in fit(par, TIM, *options, status=[2])
     assert "never changed" in fit(out / "fitted.par", TIM, *options, "--overwrite", status=[2])

@@ -36,7 +36,7 @@ def read(data, tmp_path):
 
 def test_names_units_and_values(clean):
     assert (clean.name, len(clean)) == ("1748-2021E", 62)
-    assert set(clean.timing_parameters) == {"Offset", "RAJ", "DECJ", "F0", "F1", "DM"}
+    assert clean.timing_parameters == ("Offset", "F0", "F1", "RAJ", "DECJ", "DM")
     assert (clean.timing_values["F0"], clean.timing_units["F1"]) == (Decimal("61.485476554"), "Hz / s")
     assert clean.spin_period == pytest.approx(1 / 61.485476554, rel=1e-14)
     assert np.degrees(np.arcsin(clean.position[2])) == pytest.approx(-(20 + 21 / 60 + 29 / 3600), abs=1e-9)

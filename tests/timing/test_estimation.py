@@ -5,6 +5,7 @@ import ptainfer as pt
 from ptainfer import timing
 from ptainfer.constants import DAY, YEAR
 from ptainfer.timing.covariance import independent
+from ptainfer.timing.fits import REJECTED
 from ptainfer.timing.stationary import CornerLaw, Nodes
 from tests.timing.cases import STRONG, assert_agrees, drawn, matrix, template
 
@@ -95,3 +96,38 @@ def test_weak_noise_gets_an_exponential():
 def test_too_few_observations_are_refused():
     with pytest.raises(pt.InputError, match="too few observations"):
         timing.estimate_covariance(drawn(template(12), np.eye(12) * 1e-12))
+
+
+def test_a_robust_prediction_leaves_out_the_rejected_toas():
+    psr = template(80).replace(design_matrix=None)
+    psr = drawn(psr, matrix(psr))
+    fit = timing.gls(
+        psr.replace(residuals=psr.residuals + 1e-4 * (np.arange(80) == 7)), stationary(psr), robust="welsch"
+    )
+    rest = psr.select(fit.weights >= REJECTED)
+    assert fit.weights[7] < REJECTED
+    clean = timing.gls(rest.replace(residuals=fit.residuals[fit.weights >= REJECTED]), stationary(rest))
+    expected, error = clean.predict(psr.toas)
+    assert (
+        np.abs((fit.predict(psr.toas).mean - expected - psr.design_matrix @ clean.offsets) / error).max()
+        < 1e-3
+    )
+
+
+def test_the_default_basis_lets_red_noise_drift():
+    psr, law = (
+        template().replace(design_matrix=None),
+        {"red_noise_log10_A": -13.0, "red_noise_gamma": 4.0, "efac": 1.0},
+    )
+    noise = {f"{psr.name}_{name}": value for name, value in law.items()}
+    corner = 0.25 / np.ptp(psr.toas)
+    truth = matrix(psr, (float(pt.spectra.power_law(corner, -13.0, 4.0)), corner, 4.0))
+
+    def ratio(covariance):
+        return (
+            timing.gls(psr, covariance).uncertainties["linear"]
+            / timing.gls(psr, truth).uncertainties["linear"]
+        )
+
+    assert ratio(timing.stated_covariance(psr, noise)) < 0.05
+    assert ratio(timing.map_covariance(timing.noise_model(psr, noise))) > 0.5
