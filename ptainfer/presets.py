@@ -1,9 +1,12 @@
 """The standard models, each a few lines of the public API.
 
 `red`, `dm` and `common` are a number of Fourier modes, or any basis; 0 leaves the process out.
+`extra` adds signals, such as a continuous wave. Wideband pulsars get the signal `Wideband`.
 """
 
+import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpyro.distributions as dist
@@ -12,18 +15,24 @@ from ptainfer.data.noise import NoiseFile, is_white
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.errors import InputError, listing
 from ptainfer.model import Model, Params, as_pulsars
-from ptainfer.signals import correlations
+from ptainfer.signals import chromatic, correlations
 from ptainfer.signals.bases import Basis, Fourier
+from ptainfer.signals.delay import Delay
+from ptainfer.signals.delays import exponential_dip
+from ptainfer.signals.parameters import declare
 from ptainfer.signals.process import Process
-from ptainfer.signals.signal import AnyPulsar, Signal
+from ptainfer.signals.signal import AnyPulsar, Signal, with_toas
 from ptainfer.signals.spectra import power_law
 from ptainfer.signals.timing_model import TimingModel
 from ptainfer.signals.white import WhiteNoise
+from ptainfer.signals.wideband import Wideband, is_wideband
 
 Priors = Mapping[str, dist.Distribution] | None
 
+BACKGROUNDS = {"curn": correlations.uncorrelated, "hd": correlations.hellings_downs}
 
-def _power_law(name: str, basis: int | Basis, **options: Any) -> list[Process]:
+
+def _power_law(name: str, basis: int | Basis, **options: Any) -> list[Signal]:
     if not basis:
         return []
     return [Process(name, power_law, basis if isinstance(basis, Basis) else Fourier(basis), **options)]
@@ -36,12 +45,17 @@ def single_pulsar(
     ecorr: bool = True,
     *,
     equad: Literal["t2", "tn"] | None = "t2",
+    extra: Iterable[Signal] = (),
     fixed: Params | None = None,
     priors: Priors = None,
 ) -> Model:
     """One pulsar's noise: EFAC, EQUAD and ECORR per backend, `red_noise`, and `dm_gp` if `dm` is given."""
     processes = _power_law("red_noise", red) + _power_law("dm_gp", dm, chromatic=2)
-    return Model(psr, [TimingModel(), WhiteNoise(equad=equad, ecorr=ecorr), *processes], fixed, priors)
+    signals = [TimingModel(), WhiteNoise(equad=equad, ecorr=ecorr), *processes, *extra]
+    pulsars = as_pulsars(psr)
+    return Model(
+        pulsars, signals + [Wideband(pulsars=p.name) for p in _undeclared(pulsars, signals)], fixed, priors
+    )
 
 
 def curn(
@@ -50,11 +64,13 @@ def curn(
     red: int | Basis = 30,
     common: int | Basis = 14,
     *,
+    extra: Iterable[Signal] = (),
     fixed: Params | None = None,
     priors: Priors = None,
 ) -> Model:
     """Fixed white noise, each pulsar's `red_noise`, and `gw`, of one spectrum but uncorrelated."""
-    return _background(psrs, noise, red, common, correlations.uncorrelated, fixed, priors)
+    signals = [*_power_law("red_noise", red), *_background("curn", common), *extra]
+    return with_fixed_noise(psrs, signals, noise, fixed=fixed, priors=priors)
 
 
 def hd(
@@ -63,24 +79,88 @@ def hd(
     red: int | Basis = 30,
     common: int | Basis = 14,
     *,
+    extra: Iterable[Signal] = (),
     fixed: Params | None = None,
     priors: Priors = None,
 ) -> Model:
     """The same as `curn`, with Hellings-Downs correlations in `gw`."""
-    return _background(psrs, noise, red, common, correlations.hellings_downs, fixed, priors)
+    signals = [*_power_law("red_noise", red), *_background("hd", common), *extra]
+    return with_fixed_noise(psrs, signals, noise, fixed=fixed, priors=priors)
 
 
-def _background(
+def epta(
     psrs: Iterable[AnyPulsar],
-    noise: Params | None,
-    red: int | Basis,
-    common: int | Basis,
-    correlation: correlations.Correlation,
-    fixed: Params | None,
-    priors: Priors,
+    noise: Params | None = None,
+    common: int | Basis = 9,
+    *,
+    background: Literal["curn", "hd"] | None = "curn",
+    dip: bool = True,
+    temponest: bool = False,
+    extra: Iterable[Signal] = (),
+    fixed: Params | None = None,
+    priors: Priors = None,
 ) -> Model:
-    processes = _power_law("red_noise", red) + _power_law("gw", common, correlation=correlation)
-    return with_fixed_noise(psrs, processes, noise, fixed=fixed, priors=priors)
+    """Each pulsar's own model, as its EPTA Feather file states it, with fixed white noise.
+
+    The file gives the modes of `red_noise`, `dm_gp` and `chrom_gp` (index 4), each on the pulsar's own span.
+
+    Args:
+        background: the correlations of `gw`, which is on the array's span; None leaves it out.
+        dip: include each exponential `dip` that the file lists, with its index and its range of dates.
+        temponest: give `dm_gp` TempoNest's normalisation, in which the files state their amplitudes.
+    """
+    if background is not None and background not in BACKGROUNDS:
+        raise InputError(f'epta: background is {background!r}. Choose "curn", "hd" or None.')
+    pulsars = [with_toas(each, "the EPTA preset") for each in as_pulsars(psrs)]
+    signals = [*(_background(background, common) if background else []), *extra]
+    for pulsar in pulsars:
+        signals += _own_processes(pulsar, temponest) + (_own_dips(pulsar) if dip else [])
+    return with_fixed_noise(pulsars, signals, noise, fixed=fixed, priors=priors)
+
+
+def _background(kind: str, basis: int | Basis) -> list[Signal]:
+    return _power_law("gw", basis, correlation=BACKGROUNDS[kind])
+
+
+def _own_processes(pulsar: Pulsar, temponest: bool) -> list[Signal]:
+    dispersion = chromatic.temponest_dm if temponest else 2
+    signals = []
+    for name, stated, scale in (
+        ("red_noise", "red", 0),
+        ("dm_gp", "dm_gp", dispersion),
+        ("chrom_gp", "chrom", 4),
+    ):
+        key = f"{pulsar.name}_{stated}_components"
+        modes = pulsar.metadata.get(key, "absent") or 0
+        if isinstance(modes, str) or not (modes >= 0 and float(modes).is_integer()):
+            raise InputError(
+                f"{pulsar.label}: the EPTA preset needs a number of modes, or null, as {key!r} in the file's "
+                f"noise dictionary, where it is {modes}. Add it to `pulsar.metadata`, or use another preset."
+            )
+        if modes:
+            signals += _power_law(name, Fourier(int(modes), "pulsar"), chromatic=scale, pulsars=pulsar.name)
+    return signals
+
+
+def _own_dips(pulsar: Pulsar) -> list[Signal]:
+    """Those whose dates the file has under names like J1713+0747_expd-1.0_57490_57530_t0."""
+    pattern = re.escape(pulsar.name) + r"_expd-(\d+\.?\d*)_(\d+)_(\d+)_t0"
+    found = [map(float, match.groups()) for key in pulsar.metadata if (match := re.fullmatch(pattern, key))]
+    dips = sorted((first, last, index) for index, first, last in found)
+    return [
+        Delay(
+            f"dip_{n}" if len(dips) > 1 else "dip",
+            declare(t0=dist.Uniform(first, last))(partial(exponential_dip, idx=index)),
+            pulsars=pulsar.name,
+        )
+        for n, (first, last, index) in enumerate(dips, start=1)
+    ]
+
+
+def _undeclared(pulsars: Iterable[AnyPulsar], signals: Iterable[Signal]) -> list[AnyPulsar]:
+    """The wideband pulsars to which none of these signals gives their DMs."""
+    given = [signal for signal in signals if isinstance(signal, Wideband)]
+    return [p for p in pulsars if is_wideband(p) and not any(signal.applies_to(p) for signal in given)]
 
 
 def with_fixed_noise(
@@ -94,9 +174,9 @@ def with_fixed_noise(
     """A model of these signals, a timing model, and white noise fixed from `noise` or the pulsars' own files.
 
     Only the white-noise entries of `noise` are used. They decide, pulsar by pulsar, the convention of
-    EQUAD and whether there is ECORR, and must cover every backend.
+    EQUAD and whether there are ECORR, DMEFAC and DMEQUAD, and must cover every backend.
     """
-    pulsars = as_pulsars(psrs)
+    pulsars, signals = as_pulsars(psrs), list(signals)
     values: dict[str, float] = {}
     kinds: dict[tuple[Any, bool], list[str]] = {}
     origins = {}
@@ -113,6 +193,9 @@ def with_fixed_noise(
         )
         kinds.setdefault((equad, any(key.endswith("ecorr") for key in own)), []).append(pulsar.name)
         values |= own
+        if _undeclared([pulsar], signals):
+            dmefac, dmequad = (any(key.endswith(kind) for key in own) for kind in ("dmefac", "dmequad"))
+            signals.append(Wideband(dmefac=dmefac, dmequad=dmequad, pulsars=pulsar.name))
     white = [
         WhiteNoise(equad=equad, ecorr=ecorr, pulsars=names if len(kinds) > 1 else None)
         for (equad, ecorr), names in kinds.items()

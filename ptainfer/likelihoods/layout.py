@@ -14,9 +14,10 @@ from ptainfer.linalg.triangular import independent_columns, triangular_factor
 from ptainfer.signals.bases import FourierGrid
 from ptainfer.signals.delay import DelayTerm
 from ptainfer.signals.process import ProcessTerm
-from ptainfer.signals.signal import AnyPulsar, Values, with_toas
+from ptainfer.signals.signal import AnyPulsar, ToaFunction, Values, with_toas
 from ptainfer.signals.timing_model import TimingTerm
 from ptainfer.signals.white import WhiteTerm
+from ptainfer.signals.wideband import WidebandTerm, is_wideband
 
 T = TypeVar("T")
 LOG_2PI = float(np.log(2 * np.pi))
@@ -24,8 +25,9 @@ LOG_2PI = float(np.log(2 * np.pi))
 
 @dataclass(frozen=True)
 class Rows:
-    """The measurements: first the TOAs, in their own order, then one row for each Gaussian timing prior.
+    """The measurements: the TOAs in their own order, any wideband DMs, and any Gaussian timing priors.
 
+    Each row is in its own units.
     A prior ε_j ~ N(μ, σ²) is exactly a measurement μ of ε_j with error σ under a flat prior.
     """
 
@@ -61,8 +63,15 @@ class Layout:
         )
         names = [term.name for term in (*self.processes, *self.delays)] + ["timing_model", "white_noise"]
         names += ["timing_model"] * (len(self.of_type(TimingTerm)) - 1)
+        names += ["wideband"] * len(self.of_type(WidebandTerm))
         for name in {name for name in names if names.count(name) > 1}:
             raise InputError(f"{pulsar.label}: two of its signals are called {name!r}. Rename or remove one.")
+        self.wideband = next(iter(self.of_type(WidebandTerm)), None)
+        if self.wideband is None and is_wideband(pulsar):
+            warn(
+                f"{pulsar.label}: this model leaves out its wideband DMs, and with them most of what is known "
+                "about dispersion. Add the signal Wideband()."
+            )
         self._widest: dict[Hashable, ProcessTerm] = {}
         for term in self.processes:
             self._widest[term.family] = max(
@@ -85,13 +94,17 @@ class Layout:
     def rows(self) -> Rows:
         """The measurements and the timing model, less any null or dependent columns."""
         pulsar = with_toas(self.pulsar, "this")
-        values, errors, design = pulsar.residuals, pulsar.errors, pulsar.design_matrix[:, :0]
-        for term in self.of_type(TimingTerm):
-            design = pulsar.design_matrix
-            if len(term.columns):
-                values, errors = np.r_[values, term.means], np.r_[errors, term.widths]
-                design = np.vstack([design, np.eye(design.shape[1])[term.columns]])
-        names = np.array(pulsar.timing_parameters[: design.shape[1]], dtype=str)
+        timing, dms = self.of_type(TimingTerm), self.wideband
+        width = pulsar.design_matrix.shape[1] if timing else 0
+        values, errors, design = pulsar.residuals, pulsar.errors, pulsar.design_matrix[:, :width]
+        names = np.array([*pulsar.timing_parameters[:width], *(dms.jumps if dms else ())], dtype=str)
+        if dms is not None:
+            values, errors = np.r_[values, dms.values], np.r_[errors, dms.errors]
+            below = np.column_stack([dms.design[:, :width], *dms.jumps.values()])
+            design = np.vstack([np.pad(design, ((0, 0), (0, len(dms.jumps)))), below])
+        for term in (each for each in timing if len(each.columns)):
+            values, errors = np.r_[values, term.means], np.r_[errors, term.widths]
+            design = np.vstack([design, np.eye(len(names))[term.columns]])
         kept = independent_columns(design / errors[:, None])
         if len(kept) < len(names):
             warn(
@@ -104,27 +117,39 @@ class Layout:
     @cached_property
     def white(self) -> WhiteTerm:
         """The white noise of all rows."""
-        return WhiteTerm.combine(self.of_type(WhiteTerm), len(self.rows.values), self.pulsar.label)
+        pulsar = with_toas(self.pulsar, "white noise")
+        white = WhiteTerm.combine(self.of_type(WhiteTerm), len(self.rows.values), pulsar.label)
+        return white.with_rows(len(pulsar), self.wideband.white) if self.wideband else white
 
     def noise(self, values: Values) -> EpochCovariance:
         """The covariance of n."""
         return self.white.covariance(self.rows.errors, values)
 
-    def extend(self, per_toa: np.ndarray) -> np.ndarray:
-        """An array with a row per TOA, extended with zeros to all rows."""
-        extra = len(self.rows.values) - len(per_toa)
-        return np.concatenate([per_toa, np.zeros((extra, *per_toa.shape[1:]))]) if extra else per_toa
+    def pad(self, leading: np.ndarray) -> np.ndarray:
+        """An array of the first rows, such as an achromatic signal at the TOAs, with zeros for the rest."""
+        extra = len(self.rows.values) - len(leading)
+        return np.concatenate([leading, np.zeros((extra, *leading.shape[1:]))]) if extra else leading
+
+    def extend(self, unscaled: np.ndarray) -> np.ndarray:
+        """A chromatic process's basis on all rows, ready for its scale: a DM repeats the row of its TOA."""
+        return self.pad(
+            np.vstack([unscaled, unscaled[self.wideband.measured]]) if self.wideband else unscaled
+        )
+
+    def over_rows(self, function: ToaFunction) -> ToaFunction:
+        """A delay or a scale on all the leading rows that it reaches: the TOAs, and perhaps the DMs."""
+        return self.wideband.with_dms(function) if self.wideband else function
 
     def columns(self, term: ProcessTerm, values: Values) -> np.ndarray:
         """One process's columns."""
         columns = term.unscaled_columns(self.pulsar)
-        if term.scale is not None:
-            columns *= self._finite(term.scale(values), term.name)[:, None]
-        return self.extend(columns)
+        if term.scale is None:
+            return self.pad(columns)
+        return self.extend(columns) * self._evaluate(term.scale, values, term.name)[:, None]
 
     def delay(self, term: DelayTerm, values: Values) -> np.ndarray:
         """One delay."""
-        return self.extend(self._finite(term.function(values), term.name))
+        return self._evaluate(term.function, values, term.name)
 
     def system(self, values: Values, delays: Sequence[DelayTerm], moving: bool) -> np.ndarray:
         """[M, F, y - these delays], with or without the moving columns."""
@@ -149,13 +174,17 @@ class Layout:
         functions = [t.function for t in self.delays] + [t.scale for t in self.processes if t.scale]
         return self.white.parameters + [name for each in functions for name in each.parameters.values()]
 
-    def _finite(self, per_toa: Any, name: str) -> np.ndarray:
-        if len(bad := np.flatnonzero(~np.isfinite(per_toa))):
+    def _evaluate(self, function: ToaFunction, values: Values, name: str) -> np.ndarray:
+        result = np.asarray(self.over_rows(function)(values))
+        if len(bad := np.flatnonzero(~np.isfinite(result))):
+            if self.wideband is not None:
+                toas = np.arange(len(with_toas(self.pulsar, name)))
+                bad = np.unique(np.r_[toas, self.wideband.measured][bad])
             raise InputError(
                 f"{self.pulsar.label}: {name} is not finite at rows {listing(map(str, bad))}. "
                 "Check its function, and those TOAs' radio frequencies."
             )
-        return np.asarray(per_toa)
+        return self.pad(result)
 
     def _check_reduced(self, pulsar: ReducedPulsar) -> None:
         for term in self.processes:
@@ -164,24 +193,43 @@ class Layout:
             )
             if not fourier or term.grid.size > len(pulsar.data) or len(self._widest) > 1:
                 raise InputError(
-                    f"{pulsar.label}: these reduced statistics hold {len(pulsar.data) // 2} Fourier modes over "
-                    f"the array's span, and {term.name} needs {term.process.basis}. Use at most that many "
-                    "Fourier modes, or build the model from the pulsars' own files."
+                    f"{pulsar.label}: these reduced statistics hold {len(pulsar.data) // 2} Fourier modes "
+                    f"over the array's span, and {term.name} needs {term.process.basis}. Use at most that "
+                    "many Fourier modes, or build the model from the pulsars' own files."
                 )
 
     def _check_polynomials(self) -> None:
         """A covariance that is defined only up to a polynomial needs a timing model that absorbs it."""
         for term in self.processes:
             degree = term.grid.marginalised_degree(term.process.spectrum)
-            if degree < 0 or term.scale is not None or term.mask is not None:
+            if degree < 0 or self._absorbs(term, degree):
                 continue
-            toas = with_toas(self.pulsar, term.name).toas
-            powers = self.extend(np.vander((toas - toas.mean()) / np.ptp(toas), degree + 1))
-            scaled = np.column_stack([self.rows.design, powers]) / self.rows.errors[:, None]
-            left = np.abs(np.diag(triangular_factor(scaled))) / np.linalg.norm(scaled, axis=0)
-            if left[-degree - 1 :].max() > 1e-3:
+            fault = (
+                f"{self.pulsar.label}: on {term.process.basis}, {term.name} is defined only up to a "
+                f"polynomial of degree {degree}, which this timing model does not absorb."
+            )
+            if term.scale is None and term.mask is None:
                 raise InputError(
-                    f"{self.pulsar.label}: on {term.process.basis}, {term.name} is defined only up to a polynomial "
-                    f"of degree {degree}, which this timing model does not absorb. Add TimingModel() with flat "
-                    "priors on the offset, F0 and F1, or use a Fourier basis."
+                    f"{fault} Add TimingModel() with flat priors on the offset, F0 and F1, give the basis "
+                    'method="fft", or use a Fourier basis.'
                 )
+            warn(
+                f"{fault} So the slowest part of the process is left out. Give the basis "
+                'method="fft", or fit that polynomial in the par file (for dispersion, DM, DM1 and DM2).'
+            )
+
+    def _absorbs(self, term: ProcessTerm, degree: int) -> bool:
+        """Whether the timing model spans each such polynomial, as scaled and selected by the process."""
+        toas, rows = with_toas(self.pulsar, term.name).toas, self.rows
+        powers = np.vander((toas - toas.mean()) / np.ptp(toas), degree + 1)
+        if term.mask is not None:
+            powers = powers * term.mask[:, None]
+        if term.scale is None:
+            powers = self.pad(powers)
+        elif term.scale.parameters:  # no fixed columns span it for every value of these
+            return False
+        else:
+            powers = self.extend(powers) * self._evaluate(term.scale, {}, term.name)[:, None]
+        scaled, timing = np.column_stack([rows.design, powers]) / rows.errors[:, None], rows.design.shape[1]
+        left = np.linalg.norm(triangular_factor(scaled)[timing:, timing:], axis=0)
+        return bool(np.all(left <= 1e-3 * np.linalg.norm(scaled[:, timing:], axis=0)))

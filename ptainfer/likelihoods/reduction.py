@@ -48,6 +48,7 @@ class PackedFunction(eqx.Module):
     rows: int = eqx.field(static=True)
 
     def __init__(self, bound: ToaFunction, layout: Layout, packing: Packing):
+        bound = layout.over_rows(bound)
         self.function, self.data, self.rows = bound.function, dict(bound.data), len(layout.rows.values)
         self.places = {argument: packing.index[name] for argument, name in bound.parameters.items()}
 

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from jaxtyping import Array
 
 from ptainfer.errors import InputError, suggest
-from ptainfer.signals.parameters import arguments, function_name
+from ptainfer.signals.parameters import arguments, declaration, function_name
 from ptainfer.signals.signal import AnyPulsar, Context, Signal, ToaFunction, with_toas
 
 
@@ -26,16 +26,18 @@ class Delay(Signal):
         function: its arguments named after a pulsar's data (`toas`, `frequencies`, `position`, ...) receive
             them, and the others are parameters, called `{pulsar}_{name}_{argument}`.
         shared: True, or a list of arguments, for parameters that all pulsars share: `{name}_{argument}`.
+            By default those that the function declares, such as a gravitational wave's source.
     """
 
     name: str
     function: Callable[..., Array]
     _: KW_ONLY
-    shared: bool | Sequence[str] = False
+    shared: bool | Sequence[str] | None = None
 
     def term(self, pulsar: AnyPulsar, context: Context) -> DelayTerm:
         known = arguments(self.function, 0)
-        shared = (known if self.shared else ()) if isinstance(self.shared, bool) else self.shared
+        wanted = declaration(self.function).shared if self.shared is None else self.shared
+        shared = (known if wanted else ()) if isinstance(wanted, bool) else wanted
         for argument in set(shared) - set(known):
             raise InputError(
                 f"{self.name}: {function_name(self.function)} has no argument {argument!r}."

@@ -24,7 +24,7 @@ class Parameter:
     Attributes:
         pulsar: the one pulsar that it acts on, or None if it is shared.
         group: parameters of one group are tied closely enough to be moved together.
-        optional: the function has a default, which holds unless the user fixes the parameter or gives a prior.
+        optional: the function has a default, which holds unless the user gives a value or a prior.
     """
 
     name: str
@@ -42,17 +42,24 @@ class Declaration:
 
     priors: Mapping[str, dist.Distribution] = field(default_factory=dict)
     per_frequency: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()
 
 
-def declare(*, per_frequency: Iterable[str] = (), **priors: dist.Distribution) -> Callable[[F], F]:
-    """Give a spectrum, correlation or delay its default priors.
+def declare(
+    *, per_frequency: Iterable[str] = (), shared: Iterable[str] = (), **priors: dist.Distribution
+) -> Callable[[F], F]:
+    """Give a spectrum, correlation, chromatic scale or delay its default priors, on top of any that it has.
 
     Arguments named in `per_frequency` are vectors, with one entry for each frequency of the basis.
-    Any other argument has the shape of its prior.
+    Any other argument has the shape of its prior. A delay's `shared` arguments are common to all pulsars.
+    A chromatic scale may also declare priors for its process's spectrum, whose units it sets.
     """
 
     def record(function: F) -> F:
-        function.declaration = Declaration(priors, tuple(per_frequency))  # type: ignore[attr-defined]
+        old = declaration(function)
+        function.declaration = Declaration(  # type: ignore[attr-defined]
+            {**old.priors, **priors}, (*old.per_frequency, *per_frequency), (*old.shared, *shared)
+        )
         return function
 
     return record
@@ -65,7 +72,9 @@ def unwrapped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def declaration(function: Callable[..., Any]) -> Declaration:
     """What was declared for this function, if anything."""
-    return getattr(unwrapped(function), "declaration", Declaration())
+    if isinstance(function, functools.partial) and not hasattr(function, "declaration"):
+        return declaration(function.func)
+    return getattr(function, "declaration", Declaration())
 
 
 def arguments(function: Callable[..., Any], skip: int) -> dict[str, bool]:
@@ -100,10 +109,12 @@ def parameters_of(
     signal: str,
     pulsar: str | None,
     frequencies: int = 0,
+    preferred: Mapping[str, dist.Distribution] | None = None,
 ) -> dict[str, Parameter]:
-    """The parameter behind each of these `arguments`."""
+    """The parameter behind each of these `arguments`; `preferred` priors outrank the function's own."""
     declared = declaration(function)
-    priors = (USUAL_PRIORS if pulsar else USUAL_COMMON_PRIORS) | dict(declared.priors)
+    priors = (USUAL_PRIORS if pulsar else USUAL_COMMON_PRIORS) | dict(declared.priors) | dict(preferred or {})
+    shapes = {argument: getattr(prior, "shape", tuple)() for argument, prior in declared.priors.items()}
     return {
         argument: Parameter(
             name=parameter_name(pulsar, signal, argument),
@@ -111,7 +122,7 @@ def parameters_of(
             group=signal,
             prior=priors.get(argument),
             optional=optional,
-            shape=(frequencies,) if argument in declared.per_frequency else (),
+            shape=(frequencies,) if argument in declared.per_frequency else shapes.get(argument, ()),
         )
         for argument, optional in names.items()
     }

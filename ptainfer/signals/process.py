@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ptainfer.constants import REFERENCE_FREQUENCY
 from ptainfer.data import selections
 from ptainfer.data.reduced import ReducedPulsar
 from ptainfer.errors import InputError
 from ptainfer.signals.bases import Basis, Grid, Spectrum
+from ptainfer.signals.chromatic import free_index
 from ptainfer.signals.correlations import Correlation, uncorrelated
-from ptainfer.signals.parameters import arguments, parameters_of
+from ptainfer.signals.parameters import arguments, declaration, parameters_of
 from ptainfer.signals.signal import DATA_ARGUMENTS, AnyPulsar, Context, Signal, ToaFunction, Values, with_toas
 
 
 def _chromatic_scale(index: float, frequencies: Array) -> Array:
-    return (REFERENCE_FREQUENCY / frequencies) ** index
+    return free_index(frequencies, index)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +32,7 @@ class Process(Signal):
             two sky positions gives all pulsars the same, `{name}_{argument}`.
         chromatic: the process scales as (1400 MHz / radio frequency)^chromatic: 2 for dispersion, 4 for
             scattering. It may also be any function of the pulsar's data and further parameters, written
-            as for a `Delay`, that gives the scale at each TOA.
+            as for a `Delay`, that gives the scale at each TOA; `ptainfer.chromatic` has some.
         where: the TOAs that it acts on: `{flag: value or values}`, or a function from a pulsar to a mask.
     """
 
@@ -64,8 +64,9 @@ class Process(Signal):
                 return None
         registry, grid = context.registry, self._grid(pulsar, context)
         owner = pulsar.name if self.correlation is None else None
+        in_units = declaration(self.chromatic).priors if callable(self.chromatic) else None
         spectral = parameters_of(
-            self.spectrum, arguments(self.spectrum, 1), self.name, owner, len(grid.frequencies)
+            self.spectrum, arguments(self.spectrum, 1), self.name, owner, len(grid.frequencies), in_units
         )
         angular = {}
         if self.correlation is not None:

@@ -120,6 +120,9 @@ class Registry:
                 " It does not say which EQUAD it is: rename it ..._log10_t2equad (added before EFAC scales "
                 "the error) or ..._log10_tnequad (added after)."
             )
+        for ending in ("dmefac", "dmequad"):
+            if key.endswith(ending) and not any(name.endswith(ending) for name in self._known):
+                return f" Declare Wideband({ending}=True), or remove the entry."
         for ending, option in [("ecorr", "ecorr=True"), ("tnequad", 'equad="tn"'), ("t2equad", 'equad="t2"')]:
             if key.endswith(ending) and not any(name.endswith(ending) for name in self._known):
                 return f" Declare WhiteNoise({option}), or remove the entry."

@@ -125,8 +125,9 @@ class ToaFunction:
             raise untraceable(function, signal) from error
         if shape != (len(pulsar),):
             raise InputError(
-                f"{pulsar.label}: {function_name(function)} of {signal} returns shape {shape} for {len(pulsar)} "
-                f"TOAs. It must return one number per TOA, from arguments such as `toas` and `frequencies`."
+                f"{pulsar.label}: {function_name(function)} of {signal} returns shape {shape} for "
+                f"{len(pulsar)} TOAs. It must return one number per TOA, from arguments such as `toas` and "
+                "`frequencies`."
             )
         return bound
 

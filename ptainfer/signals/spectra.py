@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jaxtyping import Array
-from numpyro.distributions import Uniform
+from numpyro.distributions import InverseGamma, Uniform
 
 from ptainfer.constants import YEAR
 from ptainfer.linalg import kernels
@@ -10,6 +10,18 @@ from ptainfer.linalg.power_law import generalised_kernel
 from ptainfer.linalg.toeplitz import TAIL_FADE, smooth_step
 from ptainfer.signals.kernels import Kernel
 from ptainfer.signals.parameters import declare
+
+__all__ = [
+    "broken_power_law",
+    "corner_power_law",
+    "exponential",
+    "free_spectrum",
+    "gaussian",
+    "matern32",
+    "power_law",
+    "t_process",
+    "turnover",
+]
 
 LN10 = 2.302585092994046
 
@@ -44,6 +56,26 @@ def broken_power_law(
     """A power law of slope gamma below the frequency fb and delta above it; kappa is the bend's width."""
     bend = jnp.logaddexp(0.0, (jnp.log(f) - LN10 * log10_fb) / kappa)
     return power_law(f, log10_A, gamma) * jnp.exp(kappa * (gamma - delta) * bend)
+
+
+@declare(lf0=Uniform(-9.0, -7.0))
+def turnover(
+    f: Array,
+    log10_A: Array,
+    gamma: Array,
+    lf0: Array,
+    kappa: Array | float = 10 / 3,
+    beta: Array | float = 0.5,
+) -> Array:
+    """The power law over (1 + (f0 / f)^kappa)^(2 beta), with f0 = 10^lf0 Hz."""
+    bend = jnp.logaddexp(0.0, kappa * (LN10 * lf0 - jnp.log(f)))
+    return power_law(f, log10_A, gamma) * jnp.exp(-2 * beta * bend)
+
+
+@declare(per_frequency=["alphas"], alphas=InverseGamma(1.0, 1.0))
+def t_process(f: Array, log10_A: Array, gamma: Array, alphas: Array) -> Array:
+    """The power law times a heavy-tailed factor in each bin, which can take up a narrow line."""
+    return alphas * power_law(f, log10_A, gamma)
 
 
 @declare(per_frequency=["log10_rho"], log10_rho=Uniform(-10.0, -4.0))

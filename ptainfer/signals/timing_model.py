@@ -40,9 +40,8 @@ class TimingModel(Signal):
         prior = self.prior
         shown = [] if self.pulsars is None else [f"pulsars={self.pulsars}"]
         if prior is not None:
-            shown.append(
-                f"prior={ ({k: show(v) for k, v in prior.items()} if isinstance(prior, Mapping) else show(prior)) }"
-            )
+            text = {k: show(v) for k, v in prior.items()} if isinstance(prior, Mapping) else show(prior)
+            shown.append(f"prior={text}")
         return f"TimingModel({', '.join(shown)})"
 
     def __post_init__(self) -> None:

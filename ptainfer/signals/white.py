@@ -1,11 +1,11 @@
 """White noise: EFAC, EQUAD and ECORR."""
 
-from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, fields
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
-from numpyro.distributions import Uniform
+from numpyro.distributions import Distribution, Uniform
 
 from ptainfer.data import selections
 from ptainfer.data.pulsar import Pulsar
@@ -68,6 +68,17 @@ class WhiteTerm:
         ecorr = pick("log10_ecorr")
         return WhiteTerm(efac, t2equad, tnequad, ecorr.log10_ecorr, pad(ecorr.epoch))
 
+    def with_rows(self, start: int, other: "WhiteTerm") -> "WhiteTerm":
+        """The same, with another term's EFAC and EQUAD on the rows from `start` on."""
+
+        def join(first: Assignment, second: Assignment) -> Assignment:
+            index, shifted = first.index.copy(), second.index + len(first.names)
+            index[start : start + len(shifted)] = np.where(second.index < 0, -1, shifted)
+            return Assignment(first.names + second.names, index, first.default)
+
+        t2equad = join(self.log10_t2equad, other.log10_t2equad)
+        return replace(self, efac=join(self.efac, other.efac), log10_t2equad=t2equad)
+
     @property
     def parameters(self) -> list[str]:
         """The names of all its parameters."""
@@ -114,28 +125,8 @@ class WhiteNoise(Signal):
         if isinstance(pulsar, ReducedPulsar):
             registry.excuse_white_noise()
             return None
-        groups, group = np.unique(selections.labels(pulsar, self.by), return_inverse=True)
-        parts = vars(_blank(len(pulsar)))
-        declared: dict[str, list[str]] = {str(label): [] for label in groups}
-        for kind in self._kinds():
-            names = [parameter_name(pulsar.name, label, kind) for label in declared]
-            index = group
-            if kind == "log10_ecorr":
-                parts["epoch"] = epoch = find_epochs(pulsar.toas, group)
-                index = np.zeros(epoch.max() + 1, dtype=int)
-                index[epoch[epoch >= 0]] = group[epoch >= 0]
-                for g in set(range(len(names))) - set(index):
-                    registry.add_idle(names[g], LOG10_PRIOR.low)
-            used, index = np.unique(index, return_inverse=True)
-            for g in used:
-                tie = parameter_name(groups[g], "ecorr" if kind == "log10_ecorr" else "white")
-                registry.add(
-                    Parameter(names[g], pulsar.name, tie, EFAC_PRIOR if kind == "efac" else LOG10_PRIOR)
-                )
-                declared[groups[g]].append(names[g])
-            parts[kind] = Assignment(tuple(names[g] for g in used), index, parts[kind].default)
-        _check_coverage(pulsar, declared, registry)
-        return WhiteTerm(**parts)
+        kinds = {kind: (kind, EFAC_PRIOR if kind == "efac" else LOG10_PRIOR) for kind in self._kinds()}
+        return white_term(pulsar, selections.labels(pulsar, self.by), kinds, "white", registry)
 
     def _kinds(self) -> Iterator[str]:
         if self.efac:
@@ -144,6 +135,36 @@ class WhiteNoise(Signal):
             yield f"log10_{self.equad}equad"
         if self.ecorr:
             yield "log10_ecorr"
+
+
+def white_term(
+    pulsar: Pulsar,
+    labels: np.ndarray,
+    kinds: Mapping[str, tuple[str, Distribution]],
+    tie: str,
+    registry: Registry,
+) -> WhiteTerm:
+    """Register parameters for each label. `kinds` maps fields of the term to their endings and priors."""
+    groups, group = np.unique(labels, return_inverse=True)
+    parts = vars(_blank(len(labels)))
+    declared: dict[str, list[str]] = {str(label): [] for label in groups}
+    for kind, (ending, prior) in kinds.items():
+        names = [parameter_name(pulsar.name, label, ending) for label in declared]
+        index = group
+        if kind == "log10_ecorr":
+            parts["epoch"] = epoch = find_epochs(pulsar.toas, group)
+            index = np.zeros(epoch.max() + 1, dtype=int)
+            index[epoch[epoch >= 0]] = group[epoch >= 0]
+            for g in set(range(len(names))) - set(index):
+                registry.add_idle(names[g], LOG10_PRIOR.low)
+        used, index = np.unique(index, return_inverse=True)
+        for g in used:
+            together = parameter_name(groups[g], "ecorr" if kind == "log10_ecorr" else tie)
+            registry.add(Parameter(names[g], pulsar.name, together, prior))
+            declared[groups[g]].append(names[g])
+        parts[kind] = Assignment(tuple(names[g] for g in used), index, parts[kind].default)
+    _check_coverage(pulsar, declared, registry)
+    return WhiteTerm(**parts)
 
 
 def _check_coverage(pulsar: Pulsar, declared: dict[str, list[str]], registry: Registry) -> None:
