@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 runtime.configure()
 
 _MODULES = {
+    "chromatic": "signals.chromatic",
+    "delays": "signals.delays",
     "correlations": "signals.correlations",
     "post_fit": "signals.post_fit",
     "presets": "presets",
@@ -34,7 +36,16 @@ _NAMES = {
     "signals.interpolated": ["Interpolated"],
     "signals.sinc": ["Sinc"],
     "signals.kernels": ["time_domain", "with_kernel"],
+    "signals.outliers": ["Outliers"],
+    "signals.wideband": ["Wideband"],
     "model": ["Model"],
+    "inference.hierarchical": ["Hierarchical", "outlier_probabilities"],
+    "inference.evidence": ["bayes_factor", "savage_dickey"],
+    "inference.limits": ["upper_limit"],
+    "detection.optimal": ["optimal_statistic"],
+    "detection.continuous": ["fe_statistic", "fp_statistic"],
+    "simulation.ensemble": ["calibrate_ensemble"],
+    "simulation.ranks": ["calibrate_ranks"],
     "data.feather": ["write_feather"],
     "simulation.arrays": ["synthetic_array"],
     "simulation.simulate": ["simulate", "simulate_residuals"],

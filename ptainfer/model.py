@@ -16,7 +16,7 @@ from ptainfer import runtime
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.data.reduced import ReducedPulsar
 from ptainfer.errors import InputError, listing, suggest
-from ptainfer.likelihoods import dense
+from ptainfer.likelihoods import dense, memory
 from ptainfer.likelihoods.conditional import Conditional
 from ptainfer.likelihoods.layout import Layout
 from ptainfer.likelihoods.marginal import MarginalLikelihood, Point
@@ -83,6 +83,7 @@ class Model:
         self.parameters = list(self.packing.free)
         self.priors = {name: parameter.prior for name, parameter in self.packing.free.items()}
         self.fixed = {name: value.tolist() for name, value in self.packing.fixed.items()}
+        memory.check_model(self.layouts, self.packing)
         self._check_spectra()
         settled = [
             p for p, each in enumerate(self.layouts) if not self.packing.any_free(each.reduction_parameters)
@@ -109,6 +110,8 @@ class Model:
     def dense_log_likelihood(self, params: Params) -> float:
         """The same number from one dense covariance of all TOAs: for checks on small problems."""
         self.require_gaussian("the marginal likelihood")
+        rows = sum(len(layout.rows.values) for layout in self.layouts)
+        memory.require(4 * rows**2, f"A dense covariance of {rows} TOAs", "Use `log_likelihood`.")
         return dense.log_likelihood(self.layouts, self.packing.values(params))
 
     def conditional(self, params: Params) -> Conditional:
@@ -129,7 +132,7 @@ class Model:
 
     def draw_prior(self, seed: int = 0) -> dict[str, np.ndarray]:
         """Values of the free parameters, drawn from their priors."""
-        return self.packing.unpack(np.asarray(self.prior.constrain(self.prior.sample(jax.random.key(seed)))))
+        return self.packing.unpack(np.asarray(self.prior.constrain(self.prior.draws(seed, 1)[0])))
 
     def noise_dictionary(self, params: Params) -> dict[str, Any]:
         """These values and the fixed ones as plain numbers, complete enough for Enterprise to load.
@@ -186,7 +189,7 @@ def as_pulsars(pulsars: AnyPulsar | Iterable[AnyPulsar]) -> tuple[AnyPulsar, ...
     listed = tuple(pulsars) if isinstance(pulsars, Iterable) and not isinstance(pulsars, str) else (pulsars,)
     if not listed or not any(all(isinstance(p, kind) for p in listed) for kind in (Pulsar, ReducedPulsar)):
         raise InputError(
-            "A model needs at least one pulsar, all from `read_pulsar` or `Pulsar`, or all from `read_reduced`."
+            "A model needs pulsars: all from `read_pulsar` or `Pulsar`, or all from `read_reduced`."
         )
     seen: dict[str, AnyPulsar] = {}
     for pulsar in listed:
@@ -205,7 +208,7 @@ def _check_signals(signals: Sequence[Signal], pulsars: Sequence[AnyPulsar]) -> N
             )
         for name in set(signal.pulsars or ()) - set(names):
             raise InputError(
-                f"{signal}: the model has no pulsar {name!r}.{suggest(name, names)} Choose from {listing(names)}."
+                f"{signal}: no pulsar is called {name!r}.{suggest(name, names)} There are {listing(names)}."
             )
     processes = [signal for signal in signals if isinstance(signal, Process)]
     for process in processes:

@@ -41,6 +41,7 @@ class BasisName(StrEnum):
 class SamplerName(StrEnum):
     auto = "auto"
     nuts = "nuts"
+    hierarchical = "hierarchical"
 
 
 Basis = Annotated[BasisName, Option(help="The basis of all processes.")]

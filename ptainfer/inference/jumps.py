@@ -39,19 +39,29 @@ def hastings(mixture: Mixture, old: Array, new: Array, used: Array) -> Float[Arr
     return mixture.log_density(old, used) - mixture.log_density(new, used)
 
 
+class Walker(NamedTuple):
+    """A point, with its terms if they are known and NaN if not."""
+
+    u: Vector
+    terms: Float[Array, " pulsar"]
+    tally: Tally
+
+    def forget(self) -> "Walker":
+        """For when the terms are those of another density."""
+        return self._replace(terms=jnp.full_like(self.terms, jnp.nan))
+
+
 def jump(
-    key: Array, u: Vector, terms: Callable[[Vector], Float[Array, " pulsar"]], slots: Slots, mixtures: Mixture
-) -> tuple[Vector, Tally]:
+    key: Array, walker: Walker, terms: Callable[[Vector], Array], slots: Slots, mixtures: Mixture
+) -> Walker:
     """One move in each slot. It leaves exp(sum(terms(u))) invariant."""
     count, pulsars, width = slots.index.shape
     uniforms = jax.random.uniform(key, (count + 1, pulsars, 3 + width + FREEDOM), minval=1e-300)
 
-    def move(carry: tuple[Vector, Array, Tally], step: Array) -> tuple[tuple[Vector, Array, Tally], None]:
-        # Step 0 proposes the present point. It finds `current`, and the likelihood is compiled only once.
-        u, current, tally = carry
-        slot, mixture = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf)[jnp.maximum(step - 1, 0)], (slots, mixtures)
-        )
+    def move(step: Array, walker: Walker) -> Walker:
+        # Step 0 proposes the present point, to find its terms: so the likelihood is compiled only once.
+        u, current = jnp.asarray(walker.u), walker.terms
+        slot, mixture = jax.tree.map(lambda leaf: jnp.asarray(leaf)[step - 1], (slots, mixtures))
         used = (slot.index < len(u)) & (step > 0)
         index = jnp.where(used, slot.index, len(u))
         kind, choice, threshold = uniforms[step, :, :3].T
@@ -63,16 +73,13 @@ def jump(
         proposed = terms(u.at[index].set(new, mode="drop"))
 
         change = jnp.where(slot.shared, jnp.sum(proposed - current), proposed - current)
-        accept = jnp.log(threshold) < change + jnp.where(kind < WALK, 0.0, hastings(mixture, old, new, used))
+        correction = jnp.where(kind < WALK, 0.0, hastings(mixture, old, new, used))
         active = used.any(axis=1)
-        accept &= active
-        u = u.at[index].set(jnp.where(accept[:, None], new, old), mode="drop")
-        current = jnp.where((step == 0) | jnp.where(slot.shared, accept[0], accept), proposed, current)
-        return (
-            u,
-            current,
-            tally.plus(Tally(active.sum(), accept.sum(), jnp.sum(active & jnp.isnan(change)))),
-        ), None
+        accept = active & (jnp.log(threshold) < change + correction)
+        return Walker(
+            u.at[index].set(jnp.where(accept[:, None], new, old), mode="drop"),
+            jnp.where((step == 0) | jnp.where(slot.shared, accept[0], accept), proposed, current),
+            walker.tally.plus(Tally(active.sum(), accept.sum(), jnp.sum(active & jnp.isnan(change)))),
+        )
 
-    (u, _, tally), _ = jax.lax.scan(move, (u, jnp.zeros(pulsars), Tally.zero()), jnp.arange(count + 1))
-    return u, tally
+    return jax.lax.fori_loop(jnp.where(jnp.isnan(walker.terms).any(), 0, 1), count + 1, move, walker)

@@ -12,7 +12,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import ParamInfo
 
-from ptainfer.inference.jumps import Tally, jump
+from ptainfer.inference.jumps import Tally, Walker, jump
 from ptainfer.inference.mixture import Mixture
 from ptainfer.inference.posterior import Posterior, Slots
 from ptainfer.likelihoods.prior import Vector
@@ -116,28 +116,25 @@ class Sweep(MCMCKernel):
                 else jnp.zeros(0)
             )
 
-        def one_round(
-            i: Array, carry: tuple[Vector, Array, Tally, Array]
-        ) -> tuple[Vector, Array, Tally, Array]:
-            u, _, tally, visited = carry
+        def one_round(i: Array, carry: tuple[Walker, Array, Array]) -> tuple[Walker, Array, Array]:
+            walker, _, visited = carry
             latent_key, jump_key = jax.random.split(jax.random.fold_in(round_key, i))
-            latent = draw_latent(latent_key, u)
+            latent = draw_latent(latent_key, walker.u)
             if len(self.quick):
                 terms = partial(posterior.terms, reductions=reductions, latent=latent)
-                u, moves = jump(jump_key, u, terms, self.quick, tuning.quick)
-                tally = tally.plus(moves)
-            return u, latent, tally, visited.at[i % REMEMBERED].set(u)
+                walker = jump(
+                    jump_key, walker.forget() if len(latent) else walker, terms, self.quick, tuning.quick
+                )
+            return walker, latent, visited.at[i % REMEMBERED].set(walker.u)
 
-        start = (
-            state.z,
-            jnp.zeros(jax.eval_shape(draw_latent, rng_key, state.z).shape),
-            Tally.zero(),
-            state.visited,
+        walker = Walker(state.z, jnp.zeros(len(likelihood.order)), Tally.zero()).forget()
+        latent = jnp.zeros(jax.eval_shape(draw_latent, rng_key, state.z).shape)
+        walker, latent, visited = jax.lax.fori_loop(
+            0, tuning.rounds, one_round, (walker, latent, state.visited)
         )
-        u, latent, tally, visited = jax.lax.fori_loop(0, tuning.rounds, one_round, start)
         if len(self.slow):
-            u, moves = jump(slow_key, u, partial(posterior.terms, latent=latent), self.slow, tuning.slow)
-            tally = tally.plus(moves)
+            walker = jump(slow_key, walker, partial(posterior.terms, latent=latent), self.slow, tuning.slow)
+        u, tally = jnp.asarray(walker.u), walker.tally
         nuts = state.nuts
         if nuts is not None:
             nuts = self._nuts.sample(Nuts.moved(nuts, u[self.gradient]), (posterior, u, latent), {})

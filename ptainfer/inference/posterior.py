@@ -1,7 +1,7 @@
 """A model's posterior density in unconstrained coordinates, whole and pulsar by pulsar."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import zip_longest
 
 import equinox as eqx
@@ -44,7 +44,7 @@ class Posterior(eqx.Module):
         latent: Array | None = None,
         jacobian: bool = True,
     ) -> Float[Array, " pulsar"]:
-        """Each pulsar's share, as in `MarginalLikelihood.pulsar_terms`; none depends on another's parameters."""
+        """Each pulsar's share, as in `MarginalLikelihood.pulsar_terms`; none has another's parameters."""
         likelihood = self.likelihood.pulsar_terms(self.prior.constrain(u), reductions, latent)
         return likelihood + jax.ops.segment_sum(
             self.prior.log_density(u, jacobian), self.owner, len(likelihood)
@@ -112,9 +112,4 @@ class Structure:
 
 def prior_draws(prior: Prior, seed: int | list[int]) -> Float[np.ndarray, "256 size"]:
     """A stock of draws of u from the prior."""
-    return np.array(_sample_prior(prior, np.random.default_rng(seed).integers(2**31)))
-
-
-@partial(jax.jit, static_argnums=0)
-def _sample_prior(prior: Prior, seed: Array) -> Array:
-    return jax.vmap(prior.sample)(jax.random.split(jax.random.key(seed), 256))
+    return prior.draws(seed, 256)

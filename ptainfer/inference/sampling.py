@@ -48,7 +48,8 @@ def sample(
 
     Args:
         draws: per chain, after warm-up.
-        sampler: "auto" uses the model's structure; "nuts" is plain NumPyro NUTS. Both are exact.
+        sampler: "auto" uses the model's structure; "nuts" is plain NumPyro NUTS; "hierarchical" samples
+            one pulsar's weights too, as "auto" does where there are `Outliers`. All are exact.
         out: a folder for `posterior.nc` and the checkpoint.
         warmup: draws per chain in which the sampler adapts; by default what suits it.
         ess: go on past `draws` until every parameter has this bulk ESS, and an R-hat of at most `rhat`.
@@ -72,6 +73,8 @@ def sample(
         if out is not None and leader:
             resuming = resume and (Path(out) / CHECKPOINT).exists()
             stack.enter_context(files.claim(out, [POSTERIOR, CHECKPOINT], overwrite or resuming))
+            if overwrite:
+                stack.enter_context(files.replacing(out, [POSTERIOR, CHECKPOINT]))
         report = stack.enter_context(_progress(progress and leader))
         pool = Chains(driver, chains, settings["warmup"], device)
         stack.enter_context(runtime.threads(pool.threads))

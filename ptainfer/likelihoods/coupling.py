@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ptainfer.errors import InputError
+from ptainfer.likelihoods import memory
 from ptainfer.likelihoods.layout import Layout
 from ptainfer.likelihoods.packing import Packing
 from ptainfer.likelihoods.reduction import Theta
@@ -73,7 +74,7 @@ class CorrelatedProcess(eqx.Module):
         for pulsar, position in zip(members, self.positions, strict=True):
             if (other := seen.setdefault(position.tobytes(), pulsar.name)) != pulsar.name:
                 raise InputError(
-                    f"{pulsar.label}: it has exactly the position of {other}, so {name} cannot tell them apart. "
+                    f"{pulsar.label}: it has the very position of {other}, so {name} cannot tell them apart. "
                     "Give each its own position, or merge them if they are one pulsar."
                 )
         self.settled = None
@@ -150,6 +151,9 @@ class Coupling(NamedTuple):
 
     def precision(self) -> Float[Array, "latent latent"]:
         """B."""
+        size = sum(split.shape[0] * split.shape[1] for split in self.splits)
+        advice = 'Use fewer common modes, or `sample` with sampler="auto", which never forms this matrix.'
+        memory.require(6 * size**2, f"Marginalising {size} correlated weights", advice)
 
         def block(first: Split, rows: slice, second: Split, columns: slice) -> Array:
             pairs = first.loading[:, :, None] * second.loading[:, None]

@@ -1,5 +1,6 @@
 """The joint prior of the packed parameters, and the unconstrained coordinates that samplers move in."""
 
+import contextlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -13,23 +14,28 @@ from numpyro.distributions.transforms import biject_to
 from ptainfer.errors import InputError, listing
 from ptainfer.likelihoods.packing import Packing
 
-Vector = Float[Array, " size"]
+Vector = Float[Array | np.ndarray, " size"]
 
 
 def describe(prior: Any) -> str:
     """A distribution as text that is the same in every run."""
     if not isinstance(prior, dist.Distribution):
         return str(np.asarray(prior).tolist())
-    name = type(prior).__name__
-    if hasattr(prior, "base_dist") or not prior.arg_constraints:
-        return f"{name}({', '.join(map(describe, jax.tree.leaves(prior, lambda x: x is not prior and isinstance(x, dist.Distribution))))})"
-    return f"{name}({', '.join(f'{key}={describe(getattr(prior, key))}' for key in prior.arg_constraints)})"
+    if prior.arg_constraints and all(hasattr(prior, key) for key in prior.arg_constraints):
+        shown = [f"{key}={describe(getattr(prior, key))}" for key in prior.arg_constraints]
+        if hasattr(prior, "base_dist") and not isinstance(prior, dist.TransformedDistribution):
+            shown.insert(0, describe(prior.base_dist))
+    else:
+        parts = jax.tree.leaves(prior, lambda part: part is not prior and isinstance(part, dist.Distribution))
+        shown = [describe(part) for part in parts]
+    return f"{type(prior).__name__}({', '.join(shown)})"
 
 
 class Prior:
-    """Parameters with equal priors are evaluated together. `u` is unconstrained and `x` is not.
+    """`u` is unconstrained and `x` is not. Densities come entry by entry, to be summed per pulsar.
 
-    Densities are returned entry by entry, so that they can be summed per pulsar.
+    Uniform priors, which are nearly all, are one closed form over the whole vector: u is logistic. Any others
+    are evaluated by NumPyro, equal ones together.
     """
 
     def __init__(self, packing: Packing):
@@ -38,63 +44,69 @@ class Prior:
                 f"There is no prior for {listing(missing)}. Give one, as in "
                 f"priors={{{missing[0]!r}: dist.Uniform(low, high)}}, or a value in `fixed`."
             )
+        self.size = packing.size
+        self._low, self._high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        self._origin, self._range = np.zeros(self.size), np.ones(self.size)
         groups: dict[Hashable, tuple[dist.Distribution, list[np.ndarray]]] = {}
         for name, parameter in packing.free.items():
-            prior = parameter.prior
+            prior, place = parameter.prior, packing.index[name]
             assert prior is not None
+            support = getattr(prior.support, "base_constraint", prior.support)
+            self._low[place] = low = getattr(support, "lower_bound", -np.inf)
+            self._high[place] = high = getattr(support, "upper_bound", np.inf)
+            if not np.all(self._low[place] < self._high[place]):
+                raise InputError(
+                    f"{name}: its prior, {describe(prior)}, is empty. Put the lower bound first."
+                )
+            if type(prior) is dist.Uniform:
+                self._origin[place], self._range[place] = low, np.subtract(high, low)
+                continue
             if biject_to(prior.support).inverse_shape(prior.shape()) != prior.shape():
                 raise InputError(f"{name}: its prior lies on a surface of lower dimension. Reparametrise it.")
             leaves, structure = jax.tree.flatten(prior)
             key = str(structure), prior.shape(), tuple(np.asarray(leaf).tobytes() for leaf in leaves)
-            groups.setdefault(key, (prior, []))[1].append(packing.index[name].reshape(-1, *prior.shape()))
-        self.size = packing.size
+            groups.setdefault(key, (prior, []))[1].append(place.reshape(-1, *prior.shape()))
         self._groups = [(prior, np.concatenate(places)) for prior, places in groups.values()]
-        self._order = np.argsort(np.concatenate([np.zeros(0), *(place.ravel() for _, place in self._groups)]))
 
-    def _map(self, function: Callable[[dist.Distribution, Array], Array], vector: Vector) -> Vector:
-        """Apply `function` to each value of each prior; a density over several entries is shared equally."""
-        pieces = [jnp.zeros(0)]
+    def _others(self, uniform: Array, vector: Vector, function: Callable[[Any, Array], Array]) -> Array:
+        """`uniform`, with `function` for the other priors. Entries share a joint density equally."""
         for prior, place in self._groups:
             result = jax.vmap(lambda value, prior=prior: function(prior, value))(jnp.asarray(vector)[place])
-            pieces.append(jnp.repeat(result.ravel(), place.size // result.size) / (place.size // result.size))
-        return jnp.concatenate(pieces)[self._order]
+            repeats = place.size // result.size
+            uniform = uniform.at[place.ravel()].set(jnp.repeat(result.ravel(), repeats) / repeats)
+        return uniform
 
-    def constrain(self, u: Vector) -> Vector:
+    def constrain(self, u: Vector) -> Array:
         """x from u."""
-        return self._map(lambda prior, value: biject_to(prior.support)(value), u)
+        uniform = self._origin + self._range * jax.nn.sigmoid(u)
+        return self._others(uniform, u, lambda prior, value: biject_to(prior.support)(value))
 
-    def unconstrain(self, x: Vector) -> Vector:
+    def unconstrain(self, x: Vector) -> Array:
         """u from x."""
-        return self._map(lambda prior, value: biject_to(prior.support).inv(value), x)
+        uniform = jax.scipy.special.logit((x - self._origin) / self._range)
+        return self._others(uniform, x, lambda prior, value: biject_to(prior.support).inv(value))
 
-    def log_density(self, u: Vector, jacobian: bool = True) -> Vector:
+    def log_density(self, u: Vector, jacobian: bool = True) -> Array:
         """The prior density of u; without the Jacobian, that of x at the same point."""
 
         def density(prior: dist.Distribution, value: Array) -> Array:
             transform = biject_to(prior.support)
             x = transform(value)
-            volume = transform.log_abs_det_jacobian(value, x) if jacobian else 0.0
-            return prior.log_prob(x) + volume
+            return prior.log_prob(x) + (transform.log_abs_det_jacobian(value, x) if jacobian else 0.0)
 
-        return self._map(density, u)
+        uniform = -jnp.asarray(u) - 2 * jax.nn.softplus(-u) if jacobian else -jnp.log(self._range)
+        return self._others(uniform, u, density)
 
-    def sample(self, key: Array) -> Vector:
-        """A draw of u. Priors that cannot be drawn from give a standard normal in its place."""
-        keys = iter(jax.random.split(key, len(self._groups)))
-        pieces = [jnp.zeros(0)]
-        for (prior, place), each in zip(self._groups, keys, strict=True):
-            try:
-                u = jax.vmap(biject_to(prior.support).inv)(prior.sample(each, place.shape[:1]))
-            except NotImplementedError:
-                u = jax.random.normal(each, place.shape)
-            pieces.append(u.ravel())
-        return jnp.concatenate(pieces)[self._order]
+    def draws(self, seed: int | list[int], count: int) -> Float[np.ndarray, "count size"]:
+        """Draws of u. A prior that cannot be drawn from gives logistic numbers in their place."""
+        rng = np.random.default_rng(seed)
+        u = rng.logistic(size=(count, self.size))
+        for prior, place in self._groups:
+            with contextlib.suppress(NotImplementedError):
+                x = prior.sample(jax.random.key(rng.integers(2**31)), (count, len(place)))
+                u[:, place] = jax.vmap(jax.vmap(biject_to(prior.support).inv))(x)
+        return u
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest value of each entry of x."""
-        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        for prior, place in self._groups:
-            support = getattr(prior.support, "base_constraint", prior.support)
-            low[place] = getattr(support, "lower_bound", -np.inf)
-            high[place] = getattr(support, "upper_bound", np.inf)
-        return low, high
+        """The lowest and highest value of each entry of x, which may be infinite."""
+        return self._low, self._high

@@ -97,8 +97,8 @@ class Fourier(Basis):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.modes, int | np.integer) or self.modes < 1:
-            raise InputError(f"{self}: the number of modes must be a whole number, at least 1.")
+        if not isinstance(self.modes, int | np.integer) or not 1 <= self.modes <= 100_000:
+            raise InputError(f"{self}: the number of modes must be a whole number from 1 to 100,000.")
 
     def grid(self, start: float, length: float) -> "FourierGrid":
         return FourierGrid(np.arange(1, self.modes + 1) / length)
