@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ptainfer.data.pulsar import Pulsar
-from ptainfer.errors import InputError, listing, suggest, warn
+from ptainfer.errors import InputError, listing, suggest
 from ptainfer.model import Model
 from ptainfer.signals.timing_model import TimingModel
 from ptainfer.timing.estimate import Estimate
@@ -93,11 +93,6 @@ def posterior(model: Model, chain: Any = None, *, points: int = 200) -> TimingPo
     assert isinstance(pulsar, Pulsar)
     if not layout.rows.timing_parameters or points < 1:
         raise InputError(f"{pulsar.label}: give a model that has a TimingModel(), and at least one point.")
-    if (
-        pulsar.dm_residuals is not None
-        and len(layout.rows.values) < len(pulsar) + np.isfinite(pulsar.dm_residuals).sum()
-    ):
-        warn(f"{pulsar.label}: this model leaves out the wideband DMs, which `gls` would use.")
     parts = [model.conditional(point).timing(pulsar.name) for point in _points(model, chain, points)]
     means, covariances = np.array([part[1] for part in parts]), np.array([part[2] for part in parts])
     spread = means - means.mean(axis=0)

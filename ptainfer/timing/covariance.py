@@ -39,7 +39,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def __len__(self) -> int:
-        """The number of TOAs."""
+        """The number of TOAs, and of any wideband DMs that it covers after them."""
 
     @abstractmethod
     def whiten(self, matrix: np.ndarray) -> np.ndarray:
@@ -123,7 +123,8 @@ def as_covariance(pulsar: Pulsar, given: Any, source: str = "the given matrix") 
     """A `Covariance` of this pulsar from one, from a matrix in s², or from one variance per TOA."""
     count = len(pulsar)
     if isinstance(given, Covariance):
-        if len(given) != count:
+        dms = 0 if pulsar.dm_residuals is None else np.isfinite(pulsar.dm_residuals).sum()
+        if len(given) not in (count, count + dms):
             raise InputError(
                 f"{pulsar.label}: has {count} TOAs, but the covariance is of {len(given)}. Make it anew."
             )

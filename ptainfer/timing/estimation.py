@@ -77,7 +77,8 @@ class _Problem:
 
     def __init__(self, pulsar: Pulsar, noise: Params | None) -> None:
         self.pulsar, self.span, self.frequencies = pulsar, float(np.ptp(pulsar.toas)), frequencies_for(pulsar)
-        stated = stated_covariance(pulsar, noise)
+        narrowband = pulsar.replace(dm_residuals=None, dm_errors=None, dm_design_matrix=None)
+        stated = stated_covariance(narrowband, noise)
         assert isinstance(stated, LowRank)
         self.white = white = stated.white
         system = System(pulsar, LowRank(white, description="white"))

@@ -23,10 +23,12 @@ from ptainfer.signals.signal import Signal, Values
 from ptainfer.signals.spectra import power_law
 from ptainfer.signals.timing_model import TimingModel
 from ptainfer.signals.white import LOG10_PRIOR, WhiteNoise
+from ptainfer.signals.wideband import Wideband, is_wideband
 from ptainfer.timing.covariance import Covariance, LowRank, independent
 from ptainfer.timing.system import System
 
 MODES = 30
+DM_NOISE = ("_dmefac", "_log10_dmequad")
 # A Fourier basis over the span alone is periodic, so it cannot drift, and F0 would seem far too well known.
 OVERSAMPLING = 2
 UNWRAPPED = 0.6  # the share of a Fourier basis's period over which it predicts beyond the TOAs
@@ -42,6 +44,12 @@ def model_covariance(model: Model, params: Params | None = None) -> Covariance:
     """
     layout = only_layout(model)
     values, count = model.packing.values(params or {}), len(layout.pulsar)  # type: ignore[arg-type]
+    if layout.wideband is not None:
+        if layout.wideband.jumps:
+            raise InputError(
+                f"{layout.pulsar.label}: least squares takes DMJUMPs only from the par file. Use `posterior`."
+            )
+        count += len(layout.wideband.measured)
     noise = layout.noise(values)
     roots = {term.name: np.asarray(root(term.covariance(values))) for term in layout.processes}
     if not all(np.isfinite(each).all() for each in [noise.variance, noise.epoch_variance, *roots.values()]):
@@ -86,10 +94,14 @@ def stated_covariance(pulsar: Pulsar, noise: Params | None = None, *, correlated
     if not values:
         return LowRank(independent(pulsar.errors**2), description="the TOAs' own errors")
     defaults = {"efac": 1.0, "log10_t2equad": ABSENT, "log10_tnequad": ABSENT, "log10_ecorr": ABSENT}
-    white = [WhiteNoise(ecorr=True), WhiteNoise(efac=False, equad="tn")]
+    white: list[Signal] = [WhiteNoise(ecorr=True), WhiteNoise(efac=False, equad="tn")]
     if not any(name.endswith("ecorr") for name in values):
         white[0] = WhiteNoise()
         del defaults["log10_ecorr"]
+    if is_wideband(pulsar):
+        white.append(Wideband())
+        defaults |= {"dmefac": 1.0, "log10_dmequad": ABSENT}
+        values = _dm_noise(pulsar) | values
     prefixes = ["_".join(filter(None, (pulsar.name, backend))) for backend in np.unique(pulsar.backends)]
     fixed = {f"{prefix}_{kind}": value for prefix in prefixes for kind, value in defaults.items()}
     used = {name: value for name, value in values.items() if name in fixed or not is_white(name)}
@@ -118,21 +130,30 @@ def noise_model(
     values = {} if noise is None else _own(pulsar, noise)
     equad: Any = "t2"
     ecorr = bool((find_epochs(pulsar.toas, np.unique(pulsar.backends, return_inverse=True)[1]) >= 0).any())
-    if any(map(is_white, values)):
+    if held := any(map(is_white, values)):
         equad = next((kind for kind in ("t2", "tn") if any(f"_{kind}equad" in name for name in values)), None)
         ecorr = any(name.endswith("ecorr") for name in values)
     dm = dm or MODES * (f"{pulsar.name}_dm_gp_log10_A" in values)
-    fixed = {name: value for name, value in values.items() if not name.endswith(("dmefac", "dmequad"))}
+    fixed = (_dm_noise(pulsar) if held else {}) | values
+    if not is_wideband(pulsar):
+        fixed = {name: value for name, value in fixed.items() if not name.endswith(DM_NOISE)}
     if not red:
         fixed = {name: value for name, value in fixed.items() if "_red_noise_" not in name}
-    settings = NoiseFile(fixed, getattr(noise, "source", "")) if any(map(is_white, fixed)) else fixed
+    settings = NoiseFile(fixed, getattr(noise, "source", "")) if held else fixed
     processes = [("red_noise", red), ("dm_gp", dm)]
     signals = [timing_model or TimingModel(), WhiteNoise(equad=equad, ecorr=ecorr)]
+    if is_wideband(pulsar):
+        dmefac, dmequad = (not held or any(name.endswith(kind) for name in fixed) for kind in DM_NOISE)
+        signals.append(Wideband(dmefac=dmefac, dmequad=dmequad))
     span = OVERSAMPLING * float(np.ptp(pulsar.toas))
     signals += [_power_law(n, Fourier(OVERSAMPLING * m, span or "array")) for n, m in processes if m]
     free = {f"log10_{equad}equad": equad, "log10_ecorr": ecorr} | {f"{n}_log10_A": m for n, m in processes}
     kinds = [kind for kind in free if free[kind] and not any(name.endswith(kind) for name in fixed)]
     return Model(pulsar, signals, settings, _wide_priors(pulsar, kinds))
+
+
+def _dm_noise(pulsar: Pulsar) -> dict[str, Any]:
+    return {name: value for name, value in pulsar.noise.items() if name.endswith(DM_NOISE)}
 
 
 def _wide_priors(pulsar: Pulsar, kinds: list[str]) -> dict[str, dist.Distribution]:

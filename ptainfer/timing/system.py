@@ -34,20 +34,17 @@ class System:
 
     def __init__(self, pulsar: Pulsar, covariance: Covariance) -> None:
         self.pulsar, self.covariance = pulsar, covariance
-        dm_rows = _dm_rows(pulsar, covariance)
-        self.kept = independent_columns(
-            np.vstack([pulsar.design_matrix / pulsar.errors[:, None], dm_rows[:, :-1]])
-        )
-        if len(pulsar) + len(dm_rows) <= len(self.kept) or not len(self.kept):
+        dms, dm_errors = _dm_rows(pulsar, covariance)
+        both = np.vstack([np.column_stack([pulsar.design_matrix, pulsar.residuals]), dms])
+        both[: len(covariance), -1] -= covariance.delay
+        self._errors = np.r_[pulsar.errors, dm_errors]
+        self.kept = independent_columns(both[:, :-1] / self._errors[:, None])
+        if len(both) <= len(self.kept) or not len(self.kept):
             raise InputError(
-                f"{pulsar.label}: "
-                f"cannot fit {len(pulsar.timing_parameters)} parameters to {len(pulsar)} TOAs. "
-                "Fit at least one parameter, and fewer than there are TOAs."
+                f"{pulsar.label}: cannot fit {len(pulsar.timing_parameters)} parameters to {len(pulsar)} "
+                "TOAs. Fit at least one parameter, and fewer than there are TOAs."
             )
-        both = np.column_stack([pulsar.design_matrix[:, self.kept], pulsar.residuals - covariance.delay])
-        both = covariance.whiten(both)
-        if len(dm_rows):
-            both = np.vstack([both, dm_rows[:, [*self.kept, -1]]])
+        both = self.whiten(both if len(self.kept) == both.shape[1] - 1 else both[:, [*self.kept, -1]])
         self.design, self.data = both[:, :-1], both[:, -1]
         whole = triangular_factor(both)
         self.factor = whole[:-1, :-1]
@@ -77,8 +74,17 @@ class System:
         return self.data - self.design @ self.solution
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
-        """Further achromatic columns, whitened and extended to all rows."""
-        return np.pad(self.covariance.whiten(columns), ((0, len(self.data) - len(columns)), (0, 0)))
+        """Whiten columns, which are zero at the DMs if they have rows only for the TOAs.
+
+        DMs that the covariance does not cover are independent.
+        """
+        covered, rows = len(self.covariance), len(self._errors)
+        if len(columns) < rows:
+            columns = np.pad(columns, ((0, rows - len(columns)), (0, 0)))
+        white = self.covariance.whiten(columns[:covered])
+        return (
+            np.vstack([white, columns[covered:] / self._errors[covered:, None]]) if covered < rows else white
+        )
 
     def sinusoids(self, frequencies: np.ndarray) -> np.ndarray:
         """Whitened columns sin, cos, sin, cos, ..."""
@@ -99,11 +105,11 @@ class System:
         return Sinusoids(*np.concatenate(parts, axis=1))
 
 
-def _dm_rows(pulsar: Pulsar, covariance: Covariance) -> np.ndarray:
-    """The whitened [design, data] of wideband DMs, whose variance is DMEFAC² (sigma² + DMEQUAD²)."""
-    if pulsar.dm_residuals is None or pulsar.dm_errors is None or pulsar.dm_design_matrix is None:
-        return np.zeros((0, pulsar.design_matrix.shape[1] + 1))
-    noise = {**pulsar.noise, **covariance.parameters}
+def _dm_rows(pulsar: Pulsar, covariance: Covariance) -> tuple[np.ndarray, np.ndarray]:
+    """The [design, data] of wideband DMs, and their errors, DMEFAC √(sigma² + DMEQUAD²)."""
+    if pulsar.dm_residuals is None or pulsar.dm_errors is None:
+        return np.zeros((0, pulsar.design_matrix.shape[1] + 1)), np.zeros(0)
+    noise, measured = {**pulsar.noise, **covariance.parameters}, np.isfinite(pulsar.dm_residuals)
 
     def by_backend(kind: str, default: float) -> np.ndarray:
         names = ("_".join(filter(None, (pulsar.name, backend, kind))) for backend in pulsar.backends)
@@ -112,5 +118,5 @@ def _dm_rows(pulsar: Pulsar, covariance: Covariance) -> np.ndarray:
     errors = by_backend("dmefac", 1.0) * np.hypot(
         pulsar.dm_errors, 10 ** by_backend("log10_dmequad", -np.inf)
     )
-    rows = np.column_stack([pulsar.dm_design_matrix, pulsar.dm_residuals]) / errors[:, None]
-    return rows[~np.isnan(pulsar.dm_residuals)]
+    design = 0 * pulsar.design_matrix if pulsar.dm_design_matrix is None else pulsar.dm_design_matrix
+    return np.column_stack([design, pulsar.dm_residuals])[measured], errors[measured]

@@ -168,3 +168,17 @@ def test_a_fourier_model_predicts_its_own_conditional_mean_but_not_beyond_its_sp
             fit.predict(times)
     with pytest.raises(pt.InputError, match="says nothing of timing noise"):
         timing.wls(psr).predict(psr.toas)
+
+
+def test_a_dm_process_acts_on_wideband_dms_as_in_the_models_conditional():
+    psr, generator = white(template(30)), np.random.default_rng(1)
+    dms = np.r_[np.nan, generator.normal(0, 1e-4, 29)]
+    psr = psr.replace(dm_residuals=dms, dm_errors=np.full(30, 1e-4), dm_design_matrix=np.zeros((30, 6)))
+    noise = {"efac": 1.1, "dmefac": 1.5, "dm_gp_log10_A": -13.0, "dm_gp_gamma": 3.0}
+    model = timing.noise_model(
+        psr, {f"{psr.name}_{name}": value for name, value in noise.items()}, red=0, dm=5
+    )
+    expected = timing.posterior(model)
+    fit = timing.gls(psr, timing.model_covariance(model))
+    assert_agrees(fit, expected.offsets, expected.covariance)
+    assert fit.dof == 53 and 0 < fit.whiteness <= 1
