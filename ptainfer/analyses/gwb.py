@@ -1,21 +1,153 @@
-"""The posterior of a gravitational-wave background."""
+"""The posterior of a gravitational-wave background, and the evidence for its correlations."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from ptainfer import files
 from ptainfer.analyses import common
-from ptainfer.files import PathLike
+from ptainfer.detection.optimal import optimal_statistic
+from ptainfer.detection.products import common_terms
+from ptainfer.errors import InputError, warn
+from ptainfer.files import CHECKPOINT, POSTERIOR, PathLike
+from ptainfer.inference import evidence, limits, weights
+from ptainfer.inference.evidence import BayesFactor
 from ptainfer.inference.results import convergence
 from ptainfer.inference.sampling import sample
 from ptainfer.model import Model
+from ptainfer.report.detection import correlation_section
+from ptainfer.report.page import Section, Verdict
+from ptainfer.signals.correlations import hellings_downs, uncorrelated
+from ptainfer.signals.parameters import function_name
+
+AMPLITUDE = "gw_log10_A"
+LARGEST_ERROR = 0.1  # of the Bayes factor, in a run that goes on until it has converged
+EXTENSIONS = 2
+PLOTTED_DRAWS = 200
 
 
 def run(
-    model: Model, out: PathLike, sampling: common.Sampling, truth: Mapping[str, float] | None = None
+    model: Model,
+    out: PathLike,
+    sampling: common.Sampling,
+    truth: Mapping[str, float] | None = None,
+    *,
+    bayes_factor: bool = False,
+    upper_limit: bool = False,
 ) -> common.Outcome:
-    """Sample an array's model, and write `posterior.nc` and `summary.json`."""
-    with common.folder(out, [common.SUMMARY], sampling) as path:
-        tree = sample(model, out=path, **sampling)
-        common.write_summary(path, tree)
+    """Sample an array's model, and write `posterior.nc`, `summary.json` and the report."""
+    comparison = _Comparison(model, Path(out), sampling) if bayes_factor else None
+    if upper_limit:
+        weights.entry_of(model, AMPLITUDE)
+    found: dict[str, Any] = {}
+    lines, good = [], True
+    with common.folder(out, [], sampling) as path:
+        if comparison is None:
+            tree = sample(model, out=path, **sampling)
+        else:
+            tree, factor = comparison.run()
+            found |= {"bayes_factor": factor.value, "bayes_factor_error": factor.error}
+            found["bayes_factor_details"] = vars(factor) | {
+                "models": comparison.title,
+                "reliable": factor.reliable,
+            }
+            lines.append(f"Bayes factor, {comparison.title}: {factor}")
+            if unconverged := comparison.unconverged_partner():
+                lines.append(f"The chain in {unconverged} did not converge: extend the run with --resume.")
+            good = factor.reliable and not unconverged
+        if upper_limit:
+            limit = limits.upper_limit(model, tree, AMPLITUDE)
+            found |= {"upper_limit": limit.value, "upper_limit_details": vars(limit)}
+            lines.append(f"Amplitude, under a uniform prior: {limit}")
+            good &= limit.reliable
+        sections, statistic = _correlations(model, tree)
+        common.write_summary(path, tree, **found, **statistic)
+        verdict = Verdict("\n".join(lines), good) if lines else None
+        common.write_report(
+            path,
+            "Gravitational-wave background",
+            tree,
+            model,
+            sections=sections,
+            truth=truth,
+            verdict=verdict,
+        )
     shared = [name for name, parameter in model.packing.free.items() if parameter.pulsar is None]
-    text = common.table(tree, shared or model.parameters, truth)
-    return common.Outcome(f"{text}\nResults are in {path}", convergence(tree).converged)
+    text = [common.table(tree, shared or model.parameters, truth), *lines, f"Results are in {path}"]
+    return common.Outcome("\n".join(text), good and convergence(tree).converged)
+
+
+def _correlations(model: Model, tree: xr.DataTree) -> tuple[list[Section], dict[str, float]]:
+    """The Hellings-Downs plot and the mean S/N, for a model that has them."""
+    try:
+        statistic = optimal_statistic(model, tree, draws=PLOTTED_DRAWS)
+    except InputError as error:
+        return [Section("Correlations between pulsars", f"Not shown. {error}")], {}
+    return [correlation_section(statistic)], {"snr": float(np.mean(statistic.snr))}
+
+
+class _Comparison:
+    """A model and its partner, of which one has correlations. The partner's run is kept in a subfolder."""
+
+    def __init__(self, model: Model, out: Path, sampling: common.Sampling):
+        term = next(iter(common_terms(model, None).values()))
+        process, self.correlated = term.process, term.process.correlated
+        if term.correlation_parameters:
+            raise InputError(f"{process.name}: its correlation has parameters. Compare models in Python.")
+        swapped = replace(process, correlation=uncorrelated if self.correlated else hellings_downs)
+        signals = [swapped if each is process else each for each in model.signals]
+        self.model, self.partner = model, Model(model.pulsars, signals, model.fixed, model.priors)
+        pattern = (process if self.correlated else swapped).correlation
+        assert pattern is not None
+        self.title = f"{'HD' if pattern is hellings_downs else function_name(pattern)} over CURN"
+        self.folders = {model: out, self.partner: out / ("curn" if self.correlated else "hd")}
+        self.sampling, self.trees = dict(sampling), dict[Model, xr.DataTree]()
+
+    def run(self) -> tuple[xr.DataTree, BayesFactor]:
+        """The model's posterior and the Bayes factor. A correlated partner is sampled only if need be."""
+        if (folder := self.folders[self.partner]).exists():
+            allowed = bool(self.sampling.get("overwrite") or self.sampling.get("resume"))
+            with files.claim(folder, [POSTERIOR, CHECKPOINT], allowed):
+                pass
+        self._sample(self.model)
+        if self.correlated:
+            self._sample(self.partner)
+        factor = self._factor()
+        for _ in range(EXTENSIONS if self.sampling.get("ess") else 0):
+            if (factor.reliable and factor.log_error <= LARGEST_ERROR) or not self._extend():
+                break
+            factor = self._factor()
+        if factor.reliable and factor.log_error > LARGEST_ERROR:
+            warn(f"The Bayes factor is known only to {factor.log_error:.0%}. Use --resume with more --draws.")
+        return self.trees[self.model], factor
+
+    def unconverged_partner(self) -> Path | None:
+        tree = self.trees.get(self.partner)
+        return None if tree is None or convergence(tree).converged else self.folders[self.partner]
+
+    def _sample(self, model: Model, **changes: Any) -> xr.DataTree:
+        # The errors of the two chains add in quadrature only if their random numbers differ.
+        seed = self.sampling.get("seed", 0) + (model is self.partner)
+        self.trees[model] = sample(model, out=self.folders[model], **self.sampling | changes | {"seed": seed})
+        return self.trees[model]
+
+    def _extend(self) -> bool:
+        """Double every chain, as far as `max_draws` allows."""
+        lengths = {model: tree["posterior"].sizes["draw"] for model, tree in self.trees.items()}
+        goals = {model: min(2 * n, self.sampling.get("max_draws") or 2 * n) for model, n in lengths.items()}
+        longer = [model for model in goals if goals[model] > lengths[model]]
+        for model in longer:
+            self._sample(model, draws=goals[model], resume=True, overwrite=False)
+        return bool(longer)
+
+    def _factor(self) -> BayesFactor:
+        pair = (self.model, self.partner) if self.correlated else (self.partner, self.model)
+        first, second = (
+            self.trees[each] if each in self.trees else partial(self._sample, each) for each in pair
+        )
+        return evidence.bayes_factor(*pair, posterior=first, other_posterior=second)

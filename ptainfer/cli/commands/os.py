@@ -1,0 +1,60 @@
+"""ptainfer os"""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ptainfer.cli import options
+
+
+class Pattern(StrEnum):
+    hd = "hd"
+    monopole = "monopole"
+    dipole = "dipole"
+
+
+def command(
+    data: options.Data,
+    at: Annotated[Path, Option(help="The red and common noise: a JSON point, or a posterior.nc.")],
+    out: options.Out = Path("ptainfer-os"),
+    noise: options.Noise = None,
+    gamma: Annotated[
+        float | None,
+        Option(help="The slope to look for, and the common noise's if --at has none [that in --at]."),
+    ] = None,
+    orf: Annotated[
+        list[Pattern] | None, Option(help="The pattern; repeat it to fit several, alone and jointly [hd].")
+    ] = None,
+    draws: Annotated[int, Option(min=1, help="The most draws of a posterior to use.")] = 1000,
+    nulls: Annotated[int, Option(min=0, help="Phase shifts, and as many sky scrambles.")] = 1000,
+    bins: Annotated[int | None, Option(min=1, help="Angular bins of the plot [up to 15].")] = None,
+    red: options.Red = 30,
+    common: options.Common = 14,
+    basis: options.Basis = options.BasisName.fourier,
+    nodes: options.Nodes = 61,
+    seed: options.Seed = 0,
+    ephem: options.Ephem = None,
+    clock_dir: options.ClockDir = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """The optimal statistic: correlations between pulsars, and their significance."""
+    from ptainfer import presets
+    from ptainfer.analyses import optimal
+    from ptainfer.analyses.common import read_array
+
+    bases = [options.basis(basis, modes, nodes) for modes in (red, common)]
+    outcome = optimal.run(
+        lambda fixed: presets.curn(*read_array(data, noise, ephem, clock_dir), *bases, fixed=fixed),
+        at,
+        out,
+        patterns=[str(each) for each in orf or [Pattern.hd]],
+        gamma=gamma,
+        draws=draws,
+        nulls=nulls,
+        bins=bins,
+        seed=seed,
+        overwrite=overwrite,
+    )
+    options.finish(outcome)

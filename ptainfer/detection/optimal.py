@@ -1,0 +1,244 @@
+"""The optimal statistic: the least-squares amplitude of a pattern in the pairs' cross-products."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from ptainfer.data.noise import is_white
+from ptainfer.detection import null
+from ptainfer.detection.products import Products, common_terms, patterns_of, shifted_pairs
+from ptainfer.errors import InputError, listing, warn
+from ptainfer.inference import results
+from ptainfer.model import Model, Params
+from ptainfer.signals.correlations import Correlation, hellings_downs
+from ptainfer.signals.parameters import function_name
+
+
+class Estimate(NamedTuple):
+    """A correlated power, and its error when there is none. Over a posterior, the first axis is draws."""
+
+    value: Any
+    sigma: Any
+
+    @property
+    def snr(self) -> Any:
+        """Value over error."""
+        return self.value / self.sigma
+
+
+class Binned(NamedTuple):
+    """Correlated power against the angle between pulsars, averaged over any draws.
+
+    Attributes:
+        angle: each bin's weighted mean, in radians.
+        expected: what the fitted pattern predicts for `value`.
+        pairs: how many are in each bin.
+    """
+
+    angle: np.ndarray
+    value: np.ndarray
+    sigma: np.ndarray
+    expected: np.ndarray
+    pairs: np.ndarray
+
+
+class OptimalStatistic:
+    """What `optimal_statistic` returns. Results are numbers at a point, and arrays over a posterior.
+
+    Powers are in units of A² if the spectrum has a `log10_A`, and otherwise of the process's own spectrum.
+
+    Attributes:
+        amplitude_squared, sigma, snr: of `correlation`.
+        pulsars: the names of those that have the process.
+        angles: between each pair of them, in radians, in the order of `np.triu_indices(len(pulsars), 1)`.
+        frequencies: those of `per_frequency`, in Hz.
+    """
+
+    def __init__(self, model: Model, products: Products, points: np.ndarray, correlation: Correlation):
+        members = [model.pulsars[p] for p in products.members]
+        for pulsar in (each for each in members if each.position is None):
+            raise InputError(f"{pulsar.label}: cross-correlations need its sky position. Give `position`.")
+        self.correlation, self.pulsars = correlation, tuple(pulsar.name for pulsar in members)
+        self.frequencies = np.asarray(products.grid.frequencies)
+        self._products, self._single, self._points = products, points.ndim == 1, np.atleast_2d(points)
+        self._positions = np.array([pulsar.position for pulsar in members])
+        first, second = np.triu_indices(len(members), 1)
+        chords = np.linalg.norm(self._positions[first] - self._positions[second], axis=1)
+        for pair in np.flatnonzero(chords == 0):
+            raise InputError(
+                f"{members[first[pair]].label}: it has exactly the position of {members[second[pair]].name}. "
+                "Give each its own position, or merge them if they are one pulsar."
+            )
+        self.angles = 2 * np.arcsin(np.minimum(chords / 2, 1))
+        self._cross, self._variance = self._map(products.pairs)
+        self.amplitude_squared, self.sigma = estimate = self._fit(self._own[None], squeeze=True)
+        self.snr = estimate.snr
+
+    def __repr__(self) -> str:
+        snr = f"{np.mean(self.snr):.2f}" + ("" if self._single else f" +/- {np.std(self.snr):.2f}")
+        return (
+            f"OptimalStatistic({function_name(self.correlation)}: A² {np.mean(self.amplitude_squared):.4g} "
+            f"+/- {np.mean(self.sigma):.4g}, S/N {snr})"
+        )
+
+    @property
+    def pairs(self) -> Estimate:
+        """The correlated power of each pair; 0 with an infinite error for one without information."""
+        with np.errstate(divide="ignore"):
+            value = self._cross / np.where(self._variance > 0, self._variance, np.inf)
+            return self._result(value, self._variance**-0.5)
+
+    def fit(self, patterns: Correlation | Sequence[Correlation]) -> Estimate:
+        """The power in another pattern, or in several fitted jointly, which then run along the last axis."""
+        listed = [patterns] if callable(patterns) else patterns
+        if not isinstance(listed, Sequence) or not listed:
+            raise InputError(f"{patterns!r} is no correlation or list of them. See `ptainfer.correlations`.")
+        return self._fit(np.stack([self._pattern(each) for each in listed]), squeeze=callable(patterns))
+
+    def per_frequency(self) -> Estimate:
+        """The correlated power in each bin of `frequencies`, in s²: a free spectrum's rho²."""
+        return self._result(*self._map(lambda x: self._products.per_frequency(x, self._own)))
+
+    def binned(self, bins: int | Iterable[float] = 15) -> Binned:
+        """Weighted means in this many bins of equally many pairs, or between these edges in radians."""
+        if isinstance(bins, Iterable):
+            edges = np.asarray(list(bins), dtype=float)
+            if len(edges) < 2 or not np.all(np.diff(edges) > 0) or edges[-2] >= np.pi:
+                raise InputError(f"The bins' edges are {edges}. Give rising angles in radians, from 0 to pi.")
+            which = np.searchsorted(edges[:-1], self.angles, side="right") - 1
+            which[self.angles > edges[-1]] = -1
+        elif isinstance(bins, int | np.integer) and bins >= 1:
+            which = np.argsort(np.argsort(self.angles)) * bins // len(self.angles)
+        else:
+            raise InputError(f"bins is {bins!r}. Give a whole number, at least 1, or a list of edges.")
+        member = which[:, None] == np.arange(which.max() + 1)
+        member = member[:, (self._variance @ member > 0).all(axis=0)].astype(float)
+        weight = self._variance @ member
+
+        def mean(products: np.ndarray) -> np.ndarray:
+            return np.mean(products @ member / weight, axis=0)
+
+        expected = mean(self._variance * self._own * np.reshape(self.amplitude_squared, (-1, 1)))
+        sigma, count = np.mean(weight**-0.5, axis=0), member.sum(axis=0).astype(int)
+        return Binned(mean(self._variance * self.angles), mean(self._cross), sigma, expected, count)
+
+    def phase_shifts(self, count: int = 1000, *, seed: int = 0) -> null.NullDistribution:
+        """The S/N with each pulsar's phase at each frequency drawn at random, which undoes correlations."""
+        rng, draws = null.plan(count, seed, len(self._points))
+        shape, snr = (len(self.pulsars), (self._products.grid.size + 1) // 2), np.zeros(count)
+        for draw in np.unique(draws):
+            whitened = self._products.whitened(self._points[draw])
+            for i in np.flatnonzero(draws == draw):
+                phases = rng.uniform(0, 2 * np.pi, shape)
+                shifted = shifted_pairs(*whitened, np.cos(phases), np.sin(phases))
+                snr[i] = null.snr(self._own, *map(np.asarray, shifted))
+        return null.NullDistribution(snr, np.atleast_1d(self.snr)[draws])
+
+    def sky_scrambles(self, count: int = 1000, *, seed: int = 0, match: float = 0.1) -> null.NullDistribution:
+        """The S/N with the pulsars put at random places on the sky.
+
+        Args:
+            match: the largest noise-weighted overlap of a scrambled pattern with the true one. It is the
+                share of a real signal that may survive.
+        """
+        rng, draws = null.plan(count, seed, len(self._points))
+        weight = np.mean(self._variance / self._variance.sum(axis=1, keepdims=True), axis=0)
+        patterns = null.scrambled_patterns(self.correlation, len(self.pulsars), self._own, weight, match, rng)
+        snr = [null.snr(next(patterns), self._cross[draw], self._variance[draw]) for draw in draws]
+        return null.NullDistribution(np.array(snr), np.atleast_1d(self.snr)[draws])
+
+    @cached_property
+    def _own(self) -> Float[np.ndarray, " pair"]:
+        return self._pattern(self.correlation)
+
+    def _pattern(self, correlation: Correlation) -> Float[np.ndarray, " pair"]:
+        try:
+            pattern = patterns_of(correlation, self._positions[None])[0]
+        except TypeError as error:
+            raise InputError(
+                f"{correlation!r} is not a function of just two sky positions ({error}). Give one from "
+                "`ptainfer.correlations`, and set any further arguments with functools.partial."
+            ) from error
+        if not np.isfinite(pattern).all() or not pattern.any():
+            raise InputError(
+                f"{function_name(correlation)} is not finite, or is zero for every pair. Give another."
+            )
+        return pattern
+
+    def _map(self, function: Callable[[np.ndarray], tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
+        first, second = map(np.stack, zip(*(map(np.asarray, function(x)) for x in self._points), strict=True))
+        if failed := np.count_nonzero(np.isnan(first + second).any(axis=1)):
+            raise InputError(
+                f"The optimal statistic cannot be computed at {failed} of {len(first)} points. Check that "
+                "their values are finite and belong to this model, and that the template has some power."
+            )
+        return first, second
+
+    def _fit(self, patterns: Float[np.ndarray, "pattern pair"], squeeze: bool) -> Estimate:
+        count = len(patterns)
+        fisher = (self._variance @ (patterns[:, None] * patterns).reshape(count**2, -1).T).reshape(
+            -1, count, count
+        )
+        scale = np.sqrt(np.diagonal(fisher, axis1=1, axis2=2))
+        if not scale.all():
+            raise InputError(
+                "No pair of pulsars has any information on this pattern. Check data and template."
+            )
+        unit = fisher / scale[:, None] / scale[:, :, None]
+        if np.linalg.eigvalsh(unit).min() < 1e-10:
+            raise InputError(
+                f"These {len(self.pulsars)} pulsars cannot tell the {count} patterns apart. Fit fewer."
+            )
+        inverse = np.linalg.inv(unit)
+        value = np.einsum("dij,dj->di", inverse, self._cross @ patterns.T / scale) / scale
+        sigma = np.sqrt(np.diagonal(inverse, axis1=1, axis2=2)) / scale
+        return self._result(*((value[:, 0], sigma[:, 0]) if squeeze else (value, sigma)))
+
+    def _result(self, value: np.ndarray, sigma: np.ndarray) -> Estimate:
+        return Estimate(value[0], sigma[0]) if self._single else Estimate(value, sigma)
+
+
+def optimal_statistic(
+    model: Model,
+    at: Params | xr.DataTree,
+    *,
+    correlation: Correlation = hellings_downs,
+    process: str | None = None,
+    template: Mapping[str, float] | None = None,
+    draws: int = 1000,
+) -> OptimalStatistic:
+    """The optimal statistic of a model's common process, on any basis and with any spectrum.
+
+    With each pair's cross-product c and its variance v, A² = Σ Γ c / Σ Γ² v and σ = (Σ Γ² v)^-½.
+
+    Args:
+        at: values of the free parameters, or a posterior to run over.
+        correlation: Γ, whatever the model's own is.
+        process: the name of the common process; by default "gw", or the only one.
+        template: arguments of the spectrum to look for, such as {"gamma": 13 / 3}, in place of those in `at`.
+            Each pulsar's own covariance still follows `at`.
+        draws: the most draws of a posterior to use, evenly spaced.
+    """
+    model.require_gaussian("the optimal statistic")
+    products = Products(model, common_terms(model, process), template or {})
+    if not (isinstance(draws, int | np.integer) and draws >= 1):
+        raise InputError(f"draws is {draws!r}. Give a whole number, at least 1.")
+    if isinstance(at, xr.DataTree):
+        points = np.concatenate(results.parameter_draws(at, model))
+        points = points[np.linspace(0, len(points) - 1, min(draws, len(points))).round().astype(int)]
+        ignored = set(results.variables(at)) - set(model.parameters)
+    elif isinstance(at, Mapping):
+        points, ignored = np.asarray(model.packing.pack(at)), set(at) - set(model.packing.index)
+    else:
+        raise InputError(f"`at` is a {type(at).__name__}. Give a dictionary of values, or a posterior.")
+    owners = tuple(f"{name}_" for name in (products.name, *(pulsar.name for pulsar in model.pulsars)))
+    if ignored := {name for name in ignored if name.startswith(owners) and not is_white(name)}:
+        warn(
+            f"The optimal statistic takes no account of the given {listing(sorted(ignored))}, which this "
+            "model lacks or fixes. Use the model that those values came from."
+        )
+    return OptimalStatistic(model, products, points, correlation)

@@ -1,0 +1,71 @@
+"""Whether stated probabilities come true: the Kolmogorov-Smirnov test of where the truth fell."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+from scipy.stats import kstwo
+
+from ptainfer.errors import InputError, listing
+
+SIGNIFICANCE = 0.01
+FEWEST_DATASETS = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """For one method, numbers that are uniform on [0, 1] over the data sets if the method is right.
+
+    Attributes:
+        levels: for each data set and quantity, the truth's credible level or its rank.
+        untested: quantities for which the test does not apply. They count for nothing in the verdict.
+    """
+
+    method: str
+    names: tuple[str, ...]
+    levels: Float[np.ndarray, "dataset quantity"]
+    untested: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    def distances(self) -> dict[str, float]:
+        """For each quantity, the largest gap between the levels' distribution function and the diagonal."""
+        count = len(self.levels)
+        gaps = np.sort(self.levels, axis=0) - (np.arange(count)[:, None] + 0.5) / count
+        return dict(zip(self.names, (np.abs(gaps).max(axis=0) + 0.5 / count).tolist(), strict=True))
+
+    @property
+    def bound(self) -> float:
+        """The distance that a right method exceeds, in any quantity at all, at most 1% of the time."""
+        return float(kstwo.isf(SIGNIFICANCE / max(len(self._tested), 1), len(self.levels)))
+
+    @property
+    def failed(self) -> tuple[str, ...]:
+        """The quantities beyond the bound, worst first."""
+        tested, bound = self._tested, self.bound
+        return tuple(name for name in sorted(tested, key=lambda n: -tested[n]) if not tested[name] <= bound)
+
+    @property
+    def passed(self) -> bool:
+        """Whether something was tested and nothing failed."""
+        return bool(self._tested) and not self.failed
+
+    @property
+    def _tested(self) -> dict[str, float]:
+        return {name: distance for name, distance in self.distances.items() if name not in self.untested}
+
+    def __repr__(self) -> str:
+        if not (tested := self._tested):
+            return f"{self.method}: nothing to test."
+        worst = max(tested, key=lambda name: tested[name])
+        verdict = "passes" if self.passed else f"FAILS in {len(self.failed)} ({listing(self.failed, 3)})"
+        return (
+            f"{self.method}: {verdict}. Over {len(self.levels)} data sets and {len(tested)} quantities "
+            f"the largest K-S distance is {tested[worst]:.3f} ({worst}), and the bound {self.bound:.3f}."
+        )
+
+
+def check_counts(datasets: int, seed: int) -> None:
+    """Refuse a study that could show nothing."""
+    for name, value, least in (("datasets", datasets, FEWEST_DATASETS), ("seed", seed, 0)):
+        if not (isinstance(value, int | np.integer) and value >= least):
+            raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")

@@ -1,0 +1,101 @@
+"""The likelihoods and timing fits of many data sets that share one pulsar's sampling."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from ptainfer.likelihoods.layout import LOG_2PI
+from ptainfer.linalg.roots import root
+from ptainfer.model import Model
+from ptainfer.signals.signal import Values
+
+Residuals = Float[np.ndarray, "toa dataset"]
+
+
+class Fits(NamedTuple):
+    """Every data set at one point."""
+
+    log_likelihood: Float[np.ndarray, " dataset"]
+    pulls: Float[
+        np.ndarray, "timing dataset"
+    ]  # the timing offsets' conditional means, in standard deviations
+
+
+class _Projected(NamedTuple):
+    """With the whitened [M, F] = Q R: R, Q'y, |y|² and ln of the white noise's normalisation."""
+
+    factor: np.ndarray
+    data: np.ndarray
+    squares: np.ndarray
+    constant: float
+
+
+class Mocks:
+    """One factorisation at each point serves all the data sets, which enter only as right-hand sides.
+
+    The TOAs are reduced once if the white noise, delays and columns are fixed, and otherwise at every point.
+    """
+
+    def __init__(self, model: Model, residuals: Residuals):
+        (self._layout,), self._packing, self._residuals = model.layouts, model.packing, residuals
+        self._timing = self._layout.rows.design.shape[1]
+        self._roots = jax.jit(self._prior_roots)
+        self._squared = residuals**2
+        live = model.packing.any_free(self._layout.reduction_parameters)
+        self._settled = None if live else self._project(model.packing.fixed)
+
+    def at(self, x: np.ndarray) -> Fits:
+        """Solve for the timing offsets and the whitened weights, whose prior is one more row each."""
+        found, timing = self._settled or self._project(self._values(x)), self._timing
+        blocks = [found.factor[:, :timing]]
+        for term, factor in zip(self._layout.processes, map(np.asarray, self._roots(x)), strict=True):
+            columns = found.factor[:, timing:][:, self._layout.place[term.name]]
+            blocks.append(columns @ factor if factor.ndim == 2 else columns * factor)
+        system = np.hstack(blocks)
+        orthonormal, triangle = scipy.linalg.qr(
+            np.vstack([system, np.eye(system.shape[1])[timing:]]), mode="economic"
+        )
+        white = orthonormal[: len(system)].T @ found.data
+        misfit = found.squares - np.einsum("ij,ij->j", white, white)
+        volume = np.log(np.abs(np.diag(triangle))).sum()
+        return Fits(found.constant - volume - 0.5 * misfit, _unit_rows(triangle, timing) @ white)
+
+    def weighted_least_squares(self, x: np.ndarray) -> Float[np.ndarray, "timing dataset"]:
+        """The pulls of a fit that knows only each TOA's variance, rescaled by √(χ² / dof) as in tempo2."""
+        layout, values = self._layout, self._values(x)
+        sigma = np.sqrt(layout.noise(values).variance)[:, None]
+        data = (
+            self._residuals - np.reshape(sum(layout.delay(t, values) for t in layout.delays), (-1, 1))
+        ) / sigma
+        orthonormal, triangle = scipy.linalg.qr(layout.rows.design / sigma, mode="economic")
+        white = orthonormal.T @ data
+        reduced = np.sum((data - orthonormal @ white) ** 2, axis=0) / (len(data) - self._timing)
+        return _unit_rows(triangle, self._timing) @ white / np.sqrt(reduced)
+
+    def _values(self, x: np.ndarray) -> Values:
+        return self._packing.fixed | self._packing.unpack(x)
+
+    def _prior_roots(self, x: np.ndarray) -> Sequence[Array]:
+        return [root(term.covariance(self._values(x))) for term in self._layout.processes]
+
+    def _project(self, values: Values) -> _Projected:
+        layout, residuals = self._layout, self._residuals
+        noise, system = layout.noise(values), layout.system(values, layout.delays, moving=True)
+        orthonormal, triangle = scipy.linalg.qr(noise.whiten(system[:, :-1]), mode="economic")
+        if layout.delays or len(noise.epoch_variance):
+            white = noise.whiten(residuals - (layout.rows.values - system[:, -1])[:, None])
+            data, squares = orthonormal.T @ white, np.einsum("ij,ij->j", white, white)
+        else:  # diagonal weights go on the narrower side
+            data, squares = noise.whiten(orthonormal).T @ residuals, 1 / noise.variance @ self._squared
+        constant = -0.5 * (noise.log_determinant + (len(system) - self._timing) * LOG_2PI)
+        return _Projected(triangle, data, squares, constant)
+
+
+def _unit_rows(triangle: np.ndarray, count: int) -> np.ndarray:
+    """The first rows of R⁻¹, each divided by its length, which is that unknown's standard deviation."""
+    rows = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle), count), trans=1).T
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

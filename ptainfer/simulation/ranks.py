@@ -1,0 +1,109 @@
+"""A test of the sampler itself: Talts et al., "Validating Bayesian inference algorithms with simulation-based
+calibration".
+
+If the truth is drawn from the prior and the data from the truth, the truth is one more draw from the
+posterior. So its rank among a right sampler's draws is uniform, for any function of parameters and data.
+"""
+
+from dataclasses import dataclass
+from itertools import tee
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ptainfer.errors import InputError, warn
+from ptainfer.inference import diagnostics, weights
+from ptainfer.inference.repeat import sample_each
+from ptainfer.inference.sampling import _progress
+from ptainfer.model import Model
+from ptainfer.simulation.calibration import Calibration, check_counts
+from ptainfer.simulation.simulate import simulate
+
+FEWEST_EFFECTIVE = 20.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ranks(Calibration):
+    """The truth's rank among the draws, as a fraction: for each parameter, and for the log-likelihood.
+
+    Attributes:
+        effective_sizes: the smallest bulk ESS in each data set's run.
+    """
+
+    effective_sizes: Float[np.ndarray, " dataset"]
+
+    @property
+    def doubt(self) -> str:
+        """Why a failure need not mean a wrong sampler; empty if it does."""
+        if (size := np.median(self.effective_sizes)) >= FEWEST_EFFECTIVE:
+            return ""
+        return f"a typical run has an ESS of {size:.0f}, so its ranks pile up at the ends. Take more draws."
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the runs were long enough."""
+        return not self.doubt
+
+
+def calibrate_ranks(
+    model: Model,
+    *,
+    datasets: int = 100,
+    draws: int = 200,
+    chains: int = 1,
+    seed: int = 0,
+    sampler: str = "auto",
+    warmup: int | None = None,
+    device: str | None = None,
+    progress: bool = True,
+) -> Ranks:
+    """Draw truths from the prior, simulate the model's pulsars at each, and sample each data set afresh.
+
+    Every run has its own start and warm-up, as in `sample`, whose arguments these are. The rank of the
+    log-likelihood is tested too, because a sampler that ignored the data would pass on the parameters alone.
+    """
+    check_counts(datasets, seed)
+    model.require_gaussian("rank calibration")
+    if not (draws >= 20 and chains >= 1 and (warmup or 0) >= 0):
+        raise InputError("Rank calibration needs at least 20 draws and 1 chain, and no negative warm-up.")
+    _check_priors(model)
+    rng = np.random.default_rng(seed)
+    truths = np.asarray(jax.vmap(model.prior.constrain)(model.prior.draws([seed, 2], datasets)))
+
+    def mock(x: np.ndarray) -> tuple[Model, int]:
+        data_seed, chain_seed = rng.integers(2**31, size=2).tolist()
+        pulsars = simulate(model, model.packing.unpack(x), seed=data_seed)
+        return Model(pulsars, model.signals, model.fixed, model.priors), chain_seed
+
+    mocks, to_sample = tee(map(mock, truths))
+    runs = sample_each(to_sample, draws, chains, sampler, warmup, device)
+    levels, sizes = [], []
+    with _progress(progress) as report:
+        for i, (x, (each, _), found) in enumerate(zip(truths, mocks, runs, strict=True)):
+            points = np.vstack([x, *found])
+            heights = [weights.log_likelihood(each.likelihood, point) for point in points]
+            quantities = np.column_stack([points, heights])
+            below, tied = (
+                np.sum(quantities < quantities[0], axis=0),
+                np.sum(quantities == quantities[0], axis=0),
+            )
+            levels.append((below + tied * rng.random(len(below))) / len(points))
+            sizes.append(diagnostics.bulk_ess(found).min())
+            report("mock runs", (i + 1) * draws, datasets * draws)
+    names = (*model.packing.labels, "log-likelihood")
+    result = Ranks(f'Sampler "{sampler}"', names, np.array(levels), np.array(sizes))
+    if result.doubt:
+        warn(f"The ranks are not reliable: {result.doubt}")
+    return result
+
+
+def _check_priors(model: Model) -> None:
+    for name, prior in model.priors.items():
+        try:
+            if prior is not None:
+                jax.eval_shape(prior.sample, jax.random.key(0))
+        except NotImplementedError:
+            raise InputError(
+                f"{name}: truths cannot be drawn from its prior. Give it a proper one."
+            ) from None

@@ -1,0 +1,171 @@
+"""Evidences on a problem of two parameters, whose posteriors are known on a grid."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy.special import logsumexp, softmax
+
+import ptainfer as pt
+from ptainfer.inference.evidence import bayes_factor, savage_dickey
+from ptainfer.inference.limits import upper_limit
+from ptainfer.inference.results import to_tree
+from tests.toys import toy_array, toy_noise
+
+PRIORS = {"gw_log10_A": dist.Uniform(-15, -12), "gw_gamma": dist.Uniform(2, 6)}
+STEPS = np.array([4 / 30, 3 / 150])
+GRID = (
+    np.stack(np.meshgrid(np.arange(30), np.arange(150)), axis=-1).reshape(-1, 2) * STEPS
+    + STEPS / 2
+    + [2, -15]
+)
+SEEDS = 30
+
+
+class Known:
+    """A model with its posterior on the grid, and chains that repeat most draws, as a slow sampler does."""
+
+    def __init__(self, model):
+        self.model = model
+        self.heights = np.asarray(jax.jit(lambda likelihood: jax.lax.map(likelihood, GRID))(model.likelihood))
+        self.log_evidence = logsumexp(self.heights) - np.log(len(GRID))
+
+    def chain(self, seed, draws=300, stay=0.6):
+        rng = np.random.default_rng(seed)
+        points = rng.choice(GRID, (2, draws), p=softmax(self.heights)) + STEPS * rng.uniform(
+            -0.5, 0.5, (2, draws, 2)
+        )
+        latest = np.maximum.accumulate(np.arange(draws) * (rng.random((2, draws)) > stay), axis=1)
+        points = np.take_along_axis(points, latest[..., None], axis=1)
+        return to_tree({"posterior": self.model.packing.unpack(points)}, {"model": self.model.describe()})
+
+
+def build(preset, pulsars, **options):
+    return preset(pulsars, toy_noise(pulsars), **{"red": 0, "common": 3, "priors": PRIORS} | options)
+
+
+def mock(log10_A):
+    return pt.simulate(build(pt.presets.hd, toy_array(6)), {"gw_log10_A": log10_A, "gw_gamma": 4.0}, seed=2)
+
+
+@pytest.fixture(scope="module")
+def strong():
+    pulsars = mock(-13.5)
+    return Known(build(pt.presets.hd, pulsars)), Known(build(pt.presets.curn, pulsars))
+
+
+@pytest.fixture(scope="module")
+def weak():
+    return Known(build(pt.presets.curn, mock(-14.3)))
+
+
+def check_scatter(values, errors, exact):
+    """Unbiased, and with errors that match the scatter, both to 3.5 of their own standard errors."""
+    spread = np.std(values, ddof=1)
+    print(f"exact {exact:.4g} mean {np.mean(values):.4g} scatter {spread:.3g} stated {np.mean(errors):.3g}")
+    assert abs(np.mean(values) - exact) < 3.5 * spread / len(values) ** 0.5
+    assert abs(np.log(spread / np.mean(errors))) < 3.5 / (2 * len(values)) ** 0.5
+
+
+@pytest.mark.parametrize("sides", ["posterior", "other_posterior", "both"])
+def test_estimates_match_quadrature_and_errors_match_their_scatter(strong, sides):
+    hd, curn = strong
+    found = []
+    for seed in range(SEEDS):
+        chains = {"posterior": hd.chain([seed, 0]), "other_posterior": curn.chain([seed, 1])}
+        found.append(
+            bayes_factor(hd.model, curn.model, **chains if sides == "both" else {sides: chains[sides]})
+        )
+    assert {each.method for each in found} == {"bridge sampling" if sides == "both" else "reweighting"}
+    assert np.mean([each.reliable for each in found]) > 0.8
+    check_scatter(
+        [b.log_value for b in found], [b.log_error for b in found], hd.log_evidence - curn.log_evidence
+    )
+
+
+def test_heavy_tails_are_flagged_and_then_bridged(strong):
+    curn = strong[1]
+    other = Known(build(pt.presets.curn, curn.model.pulsars, common=pt.Fourier(3, span=6.5e8)))
+    with pytest.warns(pt.PtainferWarning, match="heavy-tailed"):
+        alone = bayes_factor(other.model, curn.model, other_posterior=curn.chain(0, 1000, 0))
+    assert not alone.reliable and alone.pareto_k > 0.5 and "NOT RELIABLE" in str(alone)
+    both = bayes_factor(
+        other.model,
+        curn.model,
+        posterior=partial(other.chain, 1, 1000, 0),
+        other_posterior=curn.chain(0, 1000, 0),
+    )
+    assert both.reliable and both.method == "bridge sampling"
+    assert abs(both.log_value - other.log_evidence + curn.log_evidence) < 3.5 * both.log_error
+
+
+def test_no_more_is_spent_than_the_precision_needs(strong):
+    hd, curn = strong
+    chain = curn.chain(0, 2000)
+    rough = bayes_factor(hd.model, curn.model, posterior=pytest.fail, other_posterior=chain)
+    fine = bayes_factor(hd.model, curn.model, other_posterior=chain, precision=0)
+    assert (rough.draws, fine.draws) == (500, 2000) and fine.log_error < rough.log_error <= 0.05
+    same = bayes_factor(curn.model, curn.model, posterior=chain, other_posterior=chain)
+    assert same.reliable and same.value == pytest.approx(1) and same.error == pytest.approx(0)
+
+
+@pytest.mark.parametrize(("name", "at"), [("gw_log10_A", None), ("gw_gamma", 13 / 3)])
+def test_savage_dickey_matches_quadrature(weak, name, at):
+    entry, line = weak.model.parameters.index(name), GRID.copy()
+    line[:, entry] = -15 if at is None else at
+    nested = logsumexp(jax.jit(lambda likelihood: jax.lax.map(likelihood, line))(weak.model.likelihood))
+    found = [savage_dickey(weak.model, weak.chain(seed, 75, 0.3), name, at) for seed in range(16)]
+    exact = weak.log_evidence - nested + np.log(len(GRID))
+    check_scatter([b.log_value for b in found], [b.log_error for b in found], exact)
+
+
+def test_an_upper_limit_matches_quadrature(weak):
+    mass = softmax(weak.heights + np.log(10) * GRID[:, 1]).reshape(150, 30).sum(axis=1)
+    exact = 10 ** np.interp(0.95, np.cumsum(mass), np.linspace(-15, -12, 151)[1:])
+    found = [upper_limit(weak.model, weak.chain(seed, 4000), "gw_log10_A") for seed in range(SEEDS)]
+    assert all(each.reliable for each in found)
+    check_scatter([each.value for each in found], [each.error for each in found], exact)
+
+
+def test_an_upper_limit_undoes_the_prior_and_knows_when_a_bound_sets_it(weak):
+    prior = dist.TruncatedNormal(-14, 1.0, low=-15, high=-12)
+    model = build(pt.presets.curn, weak.model.pulsars, priors=PRIORS | {"gw_log10_A": prior})
+    draws = np.asarray(prior.sample(jax.random.key(0), (2, 5000)))
+    tree = to_tree({"posterior": {"gw_log10_A": draws, "gw_gamma": draws + 18}}, {})
+    with pytest.warns(pt.PtainferWarning, match="upper bound sets the limit"):
+        found = upper_limit(model, tree, "gw_log10_A")
+    assert abs(found.value - 0.95e-12) < 3.5 * found.error < 0.05e-12
+
+
+def test_chains_that_disagree_are_not_believed(strong):
+    hd, curn = strong
+    tree = curn.chain(0)
+    tree["posterior"]["gw_log10_A"].values[0] += 0.6
+    with pytest.warns(pt.PtainferWarning, match="not reliable"):
+        assert not bayes_factor(hd.model, curn.model, posterior=hd.chain(1), other_posterior=tree).reliable
+
+
+def test_mistakes_are_named(strong, weak):
+    hd, curn = strong
+    chain, pulsars = curn.chain(0), curn.model.pulsars
+    against = partial(bayes_factor, other=curn.model, other_posterior=chain)
+    for call, message in [
+        (partial(bayes_factor, hd.model, curn.model, posterior=chain), "another model.*differ in signals"),
+        (partial(bayes_factor, hd.model, curn.model), "give `posterior`"),
+        (partial(against, weak.model), "different data"),
+        (partial(against, build(pt.presets.curn, pulsars, red=2)), "Only one of the models has"),
+        (partial(against, build(pt.presets.curn, pulsars, priors=None)), "different priors"),
+        (
+            partial(against, pt.Model(pulsars, curn.model.signals[1:], curn.model.fixed, PRIORS)),
+            "TimingModel",
+        ),
+        (partial(savage_dickey, curn.model, chain, "gw_gamma", 9), "cannot be fixed at 9"),
+        (partial(savage_dickey, curn.model, curn.chain(0, 5), "gw_gamma"), "too few"),
+        (partial(upper_limit, curn.model, chain, "gw_log10_a"), "Did you mean 'gw_log10_A'"),
+        (partial(upper_limit, curn.model, chain, "gw_gamma"), "not the log10"),
+        (partial(upper_limit, curn.model, chain, "gw_log10_A", level=95), "probability"),
+    ]:
+        with pytest.raises(pt.InputError, match=message):
+            call()
