@@ -1,15 +1,21 @@
 """Which sampler a name and a model call for."""
 
 from ptainfer.errors import InputError, listing
+from ptainfer.inference.hierarchical_samplers import HierarchicalSampler, NonCentredSampler
 from ptainfer.inference.samplers import AutoSampler, NutsSampler, Sampler
 from ptainfer.model import Model
 
-SAMPLERS: dict[str, type[Sampler]] = {"auto": AutoSampler, "nuts": NutsSampler}
+# For each name: the sampler of a model whose weights can be marginalised, and that of any other.
+SAMPLERS: dict[str, tuple[type[Sampler], type[Sampler]]] = {
+    "auto": (AutoSampler, HierarchicalSampler),
+    "nuts": (NutsSampler, NonCentredSampler),
+    "hierarchical": (HierarchicalSampler, HierarchicalSampler),
+}
 
 
 def choose(name: str, model: Model) -> Sampler:
     """The sampler of this name, set up for this model."""
     if name not in SAMPLERS:
         raise InputError(f"There is no sampler {name!r}. Choose from {listing(SAMPLERS)}.")
-    model.require_gaussian("this sampler")
-    return SAMPLERS[name](model)
+    gaussian, other = SAMPLERS[name]
+    return (gaussian if all(signal.gaussian for signal in model.signals) else other)(model)

@@ -1,0 +1,138 @@
+"""Each TOA's probability of being an outlier: the job behind `ptainfer outliers`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from ptainfer import files, presets
+from ptainfer.analyses import common
+from ptainfer.constants import DAY
+from ptainfer.data.noise import write_noise
+from ptainfer.data.pulsar import Pulsar
+from ptainfer.data.read import read_pulsar
+from ptainfer.data.text import included_lines
+from ptainfer.data.tim import annotate_tim
+from ptainfer.errors import InputError, warn
+from ptainfer.files import PathLike
+from ptainfer.inference import results
+from ptainfer.inference.hierarchical import OutlierProbabilities, outlier_probabilities, timing_draws
+from ptainfer.inference.sampling import sample
+from ptainfer.model import Model
+from ptainfer.report import outliers as report
+from ptainfer.report import timing as timing_report
+from ptainfer.report.page import Section, Table, Verdict
+from ptainfer.signals.outliers import Outliers, OutlierTerm
+from ptainfer.timing.estimate import Estimate
+
+TABLE, TIM, PLOT, TIMING, NOISE = "outliers.csv", "outliers.tim", "residuals.png", "timing.csv", "noise.json"
+FLAG = "pout"
+MOST_PRINTED = 40
+
+
+def run(
+    source: Sequence[Any],
+    out: PathLike,
+    sampling: common.Sampling,
+    *,
+    kind: Literal["uniform", "gaussian", "student"] = "uniform",
+    spin_period: float | None = None,
+    comment_above: float | None = None,
+    refit: bool = False,
+    ephem: str | None = None,
+    clock_dir: PathLike | None = None,
+    **preset: Any,
+) -> common.Outcome:
+    """The job for `each.run`. Further options are those of `presets.single_pulsar`.
+
+    Args:
+        source: a pulsar or its file, or its par and tim files.
+        comment_above: in the copy of the tim file, comment out the TOAs whose probability is over this.
+    """
+    signal, tim = Outliers(kind), source[1] if len(source) == 2 else None
+    if comment_above is not None and not 0 <= comment_above < 1:
+        raise InputError(f"--comment-above is {comment_above}. Give a probability, at least 0 and under 1.")
+    inputs = [each for each in source if isinstance(each, str | Path)]
+    inputs += [] if tim is None else {line.path for line in included_lines(tim)}
+    with common.folder(out, [TABLE, TIM, PLOT, TIMING, NOISE], sampling, inputs) as path:
+        pulsar = read_pulsar(source[0], tim, ephem, clock_dir, refit=refit)
+        if spin_period is not None:
+            pulsar = pulsar.replace(spin_period=spin_period)
+        if comment_above is not None and tim is None:
+            warn(f"{pulsar.label}: has no tim file, so --comment-above does nothing. See {TABLE}.")
+        model = Model(pulsar, [*presets.single_pulsar(pulsar, **preset).signals, signal])
+        tree = sample(model, out=path, **sampling)
+        found, estimate = outlier_probabilities(model, tree), _estimate(pulsar, tree)
+
+        _write_table(path / TABLE, pulsar, found)
+        if tim is not None:
+            marked = None if comment_above is None else found.probability > comment_above
+            flags = {FLAG: [f"{chance:.4f}" for chance in found.probability]}
+            annotate_tim(tim, path / TIM, flags, comment_out=marked)
+        values, errors = estimate.values, estimate.uncertainties
+        names = [name for name in estimate.parameters if tim is None or name != "Offset"]
+        files.write_csv(
+            path / TIMING, ("parameter", "value", "uncertainty"), ((n, values[n], errors[n]) for n in names)
+        )
+        if kind != "student":  # whose EFAC and EQUAD are not those of Gaussian noise
+            write_noise(_noise(model, tree), path / NOISE)
+        figure, table = report.residuals_figure(pulsar, found), report.table(pulsar, found)
+        with files.atomic(path / PLOT) as partial:
+            figure.savefig(partial, dpi=120)
+
+        likely = np.flatnonzero(found.probability > report.LIKELY)
+        relative = not all(name in pulsar.timing_values for name in names)
+        common.write_summary(path, tree, pulsar=pulsar.name, outliers=likely, values_are_offsets=relative)
+        headline = f"{pulsar.name}: {len(likely)} of {len(pulsar)} TOAs have an outlier probability over {report.LIKELY}."
+        note = f"Rows count from 0, in the input's order. Those with a probability over {report.POSSIBLE} are listed."
+        offsets = ["Where the input states no value, this is the offset from it."] * relative
+        sections = [
+            Section("Outliers", note, figure, *([table] if table.rows else [])),
+            Section(
+                "Timing parameters",
+                *offsets,
+                Table(timing_report.HEADER, timing_report.rows(estimate, names, pulsar)),
+            ),
+        ]
+        common.write_report(
+            path, f"Outliers of {pulsar.name}", tree, model, sections=sections, verdict=Verdict(headline)
+        )
+    lines = [common.table(tree, model.parameters), "", headline, *_lines(table), f"Results are in {path}"]
+    return common.Outcome("\n".join(lines), results.convergence(tree).converged)
+
+
+def _estimate(pulsar: Pulsar, tree: xr.DataTree) -> Estimate:
+    """The timing parameters' posterior mean and covariance."""
+    draws = timing_draws(tree)
+    offsets = np.array([values.ravel() for values in draws.values()])
+    return Estimate(pulsar, tuple(draws), offsets.mean(axis=1), np.atleast_2d(np.cov(offsets)))
+
+
+def _noise(model: Model, tree: xr.DataTree) -> dict[str, Any]:
+    """The posterior medians of the noise in the TOAs that are not outliers."""
+    medians = {name: np.median(draws, axis=(0, 1)) for name, draws in results.variables(tree).items()}
+    own = model.layouts[0].of_type(OutlierTerm)[0].parameters.values()
+    return {name: value for name, value in model.noise_dictionary(medians).items() if name not in own}
+
+
+def _write_table(path: Path, pulsar: Pulsar, found: OutlierProbabilities) -> None:
+    columns = {
+        "row": np.arange(len(pulsar)),
+        "mjd": pulsar.toas / DAY,
+        "backend": pulsar.backends,
+        "probability": found.probability,
+        "probability_error": found.error,
+        "residual_s": found.residuals,
+        "white_residual_s": found.white_residuals,
+        "sigma_s": found.sigma,
+    }
+    files.write_csv(path, list(columns), zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def _lines(table: Table) -> list[str]:
+    rows = [table.header, *table.rows[:MOST_PRINTED]] if table.rows else []
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    return lines + [f"The rest are in {TABLE}."] * (len(table.rows) > MOST_PRINTED)

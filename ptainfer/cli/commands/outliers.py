@@ -1,0 +1,71 @@
+"""ptainfer outliers"""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from ptainfer.cli import batch, options
+
+
+class Kind(StrEnum):
+    uniform = "uniform"
+    gaussian = "gaussian"
+    student = "student"
+
+
+@options.with_sampling
+def command(
+    pulsars: options.Pulsars,
+    out: options.Out = Path("ptainfer-outliers"),
+    kind: Annotated[
+        Kind,
+        Option(
+            help="Outliers lie anywhere in the spin period, are a wide Gaussian, or are a Student-t's tails."
+        ),
+    ] = Kind.uniform,
+    spin_period: Annotated[float | None, Option(help="In seconds [the pulsar's own].")] = None,
+    comment_above: Annotated[
+        float | None, Option(metavar="P", help="In outliers.tim, comment out TOAs of a probability over P.")
+    ] = None,
+    red: options.Red = 30,
+    dm: options.Dm = 0,
+    ecorr: Annotated[bool, Option(help="Include ECORR.")] = True,
+    basis: options.Basis = options.BasisName.fourier,
+    nodes: options.Nodes = 61,
+    refit: Annotated[
+        bool, Option("--refit", help="First refit a par file that is far from its solution.")
+    ] = False,
+    ephem: options.Ephem = None,
+    clock_dir: options.ClockDir = None,
+    workers: batch.Workers = None,
+    scheduler: batch.Scheduler = None,
+    *,
+    sampling: dict[str, Any],
+) -> None:
+    """Give each TOA its probability of being an outlier, and write outliers.csv."""
+    from ptainfer.analyses import each, outliers
+    from ptainfer.data.read import pulsar_sources
+    from ptainfer.errors import InputError
+
+    if spin_period is not None and len(pulsar_sources(pulsars)) > 1:
+        raise InputError("--spin-period is that of one pulsar, but several were given. Run that one alone.")
+    outcome = each.run(
+        outliers.run,
+        pulsars,
+        out,
+        sampling,
+        workers=workers,
+        scheduler=scheduler,
+        kind=str(kind),
+        spin_period=spin_period,
+        comment_above=comment_above,
+        red=options.basis(basis, red, nodes),
+        dm=options.basis(basis, dm, nodes),
+        ecorr=ecorr,
+        refit=refit,
+        ephem=ephem,
+        clock_dir=clock_dir,
+    )
+    options.finish(outcome)
