@@ -11,7 +11,7 @@ from ptainfer.data.feather import write_feather
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.data.read import FEATHER, HDF5
 from ptainfer.errors import InputError, listing, suggest, warn
-from ptainfer.files import PathLike, write_json
+from ptainfer.files import PathLike, claim, safe_name, write_json
 from ptainfer.model import Model, Params
 from ptainfer.signals import correlations
 from ptainfer.signals.bases import Basis
@@ -43,6 +43,7 @@ def run(
     noise: Params | None = None,
     at: Params | None = None,
     seed: int = 0,
+    overwrite: bool = False,
     **bad_toas: Any,
 ) -> dict[str, Any]:
     """Write a Feather file for each simulated pulsar, and the values that were used, which it returns.
@@ -58,7 +59,8 @@ def run(
         raise InputError(
             f"--orf is {orf!r}.{suggest(orf, CORRELATIONS)} Choose from {listing(CORRELATIONS)}."
         )
-    _check_empty(out)
+    files = [f"{safe_name(pulsar.name)}.feather" for pulsar in pulsars]
+    _check_folder(out, files)
     values: dict[str, Any] = {} if orf == "none" else {"gw_log10_A": log10_A, "gw_gamma": gamma}
     for pulsar in pulsars if red else ():
         values |= zip(_names(pulsar, "red_noise"), red or (), strict=True)
@@ -71,10 +73,12 @@ def run(
     if at and not set(at) & set(model.parameters):
         raise InputError(f"--at: none of {listing(at)} is a parameter of these pulsars. Check the names.")
     params = {name: values[name] for name in model.parameters if name in values}
-    for pulsar in simulate(model, params, seed=seed, **bad_toas):
-        write_feather(pulsar, out / f"{pulsar.name.replace('/', '_')}.feather")
+    simulated = simulate(model, params, seed=seed, **bad_toas)
     truth = dict(sorted((model.fixed | params).items()))
-    write_json(out / TRUTH, truth)
+    with claim(out, [TRUTH, *files], overwrite):
+        for pulsar, file in zip(simulated, files, strict=True):
+            write_feather(pulsar, out / file)
+        write_json(out / TRUTH, truth)
     return truth
 
 
@@ -99,10 +103,10 @@ def _stated_errors(pulsar: Pulsar) -> dict[str, float]:
     }
 
 
-def _check_empty(out: Path) -> None:
-    """A folder is read as one array, so other pulsars in it would be overwritten or mixed in."""
-    suffixes = (*FEATHER, *HDF5, ".par", ".tim")
-    if found := sorted(path.name for path in out.glob("*") if path.suffix.lower() in suffixes):
+def _check_folder(out: Path, files: Sequence[str]) -> None:
+    """A folder is read as one array, so it may hold no pulsars but an earlier simulation of the same ones."""
+    found = {path.name for path in out.glob("*") if path.suffix.lower() in (*FEATHER, *HDF5, ".par", ".tim")}
+    if others := sorted(found - set(files) if (out / TRUTH).exists() else found):
         raise InputError(
-            f"{out}: already holds pulsars ({listing(found, 3)}). Choose another --out, or remove them."
+            f"{out}: already holds other pulsars ({listing(others, 3)}). Remove them, or change --out."
         )

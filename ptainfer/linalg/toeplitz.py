@@ -7,6 +7,7 @@ positive weights, so its matrix is positive semi-definite.
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -25,24 +26,29 @@ def smooth_step(x: Array) -> Array:
     return x**4 * (35 - 84 * x + 70 * x**2 - 20 * x**3)
 
 
-def toeplitz(column: Float[Array, " node"]) -> Float[Array, "node node"]:
-    """The symmetric Toeplitz matrix with this first column.
+def toeplitz(column: Float[Array, " node"], degree: int = -1) -> Float[Array, "node node"]:
+    """The symmetric Toeplitz matrix T with this first column, less polynomials up to `degree` on both sides.
 
-    Rows of length 2n, read back 2n - 1 at a time, shift by one each: the gradient needs no scatter.
+    With Q an orthonormal basis of those, that is T - UQ' - QU', where U = TQ - Q Q'TQ / 2.
     """
     n = len(column)
-    row = jnp.concatenate([column, jnp.zeros(1), column[:0:-1]])
-    return jnp.tile(row, n)[: n * (2 * n - 1)].reshape(n, 2 * n - 1)[:, :n]
-
-
-def without_polynomial(matrix: Float[Array, "node node"], degree: int) -> Float[Array, "node node"]:
-    """P matrix P for a symmetric matrix, where P projects out polynomials over evenly spaced nodes."""
+    # Whole rows are sliced, since their gradient is far cheaper than that of single elements.
+    both_ways = jnp.concatenate([column[:0:-1], column])
+    matrix = jax.vmap(lambda start: jax.lax.dynamic_slice(both_ways, (start,), (n,)))(np.arange(n)[::-1])
     if degree < 0:
         return matrix
-    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, len(matrix)), degree + 1))[0]
-    image = matrix @ basis
-    image = image - basis @ (basis.T @ image) / 2
-    return matrix - jnp.hstack([image, basis]) @ jnp.hstack([basis, image]).T
+    basis, images = _polynomial_images(n, degree)
+    half = matrix / 2 - jnp.tensordot(column, images, 1) @ basis.T
+    return half + half.T
+
+
+def _polynomial_images(n: int, degree: int) -> tuple[np.ndarray, Float[np.ndarray, "lag node polynomial"]]:
+    """Q, and the U of each unit column."""
+    basis = np.linalg.qr(np.vander(np.linspace(-1, 1, n), degree + 1))[0]
+    padded, nodes, lags = np.pad(basis, ((n, n), (0, 0))), n + np.arange(n), np.arange(n)[:, None]
+    images = padded[nodes + lags] + padded[nodes - lags]
+    images[0] /= 2
+    return basis, images - basis @ (basis.T @ images) / 2
 
 
 @dataclass(frozen=True)

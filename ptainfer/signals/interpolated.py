@@ -18,8 +18,9 @@ from jaxtyping import Array
 
 from ptainfer.constants import DAY
 from ptainfer.errors import InputError
+from ptainfer.linalg.factor import cholesky
 from ptainfer.linalg.interpolation import interpolation_matrix
-from ptainfer.linalg.toeplitz import EvenRule, GradedRule, toeplitz, without_polynomial
+from ptainfer.linalg.toeplitz import EvenRule, GradedRule, toeplitz
 from ptainfer.signals.bases import Basis, Grid, Span, Spectrum, evaluate
 from ptainfer.signals.kernels import diverges_at_zero, kernel_of, with_defaults
 from ptainfer.signals.parameters import declaration
@@ -167,13 +168,13 @@ class InterpolatedGrid(Grid):
 
         degree, kernel = self.marginalised_degree(spectrum), kernel_of(spectrum)
         if kernel is None:
-            return without_polynomial(toeplitz(self._integral(spectrum, values, degree)), degree)
+            return toeplitz(self._integral(spectrum, values, degree), degree)
         values = with_defaults(spectrum, values)
         column = jnp.broadcast_to(kernel.function(jnp.asarray(lags * self.length), **values), lags.shape)
         if kernel.share is not None:
             share = kernel.share(**values)
             column = share * column + (1 - share) * self._integral(spectrum, values, degree)
-        matrix = without_polynomial(toeplitz(jnp.where(jnp.isfinite(column), column, jnp.nan)), degree)
+        matrix = toeplitz(jnp.where(jnp.isfinite(column), column, jnp.nan), degree)
         return matrix if kernel.proven else _nan_unless_semidefinite(matrix)
 
     def _integral(self, spectrum: Spectrum, values: Mapping[str, Array], degree: int) -> Array:
@@ -184,5 +185,5 @@ class InterpolatedGrid(Grid):
 def _nan_unless_semidefinite(matrix: Array) -> Array:
     fixed = jax.lax.stop_gradient(matrix)
     scaled = fixed / jnp.maximum(jnp.abs(fixed).max(), np.finfo(float).tiny)
-    factor = jnp.linalg.cholesky(scaled + ROUND_OFF * jnp.eye(len(matrix)))
+    factor = cholesky(scaled + ROUND_OFF * jnp.eye(len(matrix)))
     return matrix * jnp.where(jnp.isfinite(factor[-1, -1]), 1.0, jnp.nan)

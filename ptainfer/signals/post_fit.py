@@ -22,9 +22,13 @@ def pre_fit_covariance(
     """The covariance of a power law with gamma > 1 and no power below `lowest_frequency`, in Hz."""
     _require_between("gamma", gamma, 1, np.inf, "The total power is infinite at or below 1.")
     _require_between("lowest_frequency", lowest_frequency, 0, np.inf, "Give it in Hz.")
-    times, lowest = _times(toas), jnp.asarray(lowest_frequency, float)
-    shape = jax.jit(cut_off_kernel)((times[:, None] - times[None, :]) * lowest, gamma, 1.0)
-    return power_law(lowest, jnp.asarray(log10_A), jnp.asarray(gamma)) * lowest * shape
+    return _pre_fit(_times(toas), log10_A, gamma, lowest_frequency)
+
+
+@jax.jit
+def _pre_fit(times: Array, log10_A: Array, gamma: Array, lowest: Array) -> Array:
+    shape = cut_off_kernel((times[:, None] - times[None, :]) * lowest, gamma, 1.0)
+    return power_law(lowest, log10_A, gamma) * lowest * shape
 
 
 def covariance(toas: ArrayLike, log10_A: ArrayLike, gamma: ArrayLike) -> Float[Array, "toa toa"]:
@@ -34,10 +38,15 @@ def covariance(toas: ArrayLike, log10_A: ArrayLike, gamma: ArrayLike) -> Float[A
     any other fit that includes a quadratic.
     """
     times = _times(toas)
-    half = (times.max() - times.min()) / 2
-    scale = _scale(2 * half, log10_A, gamma)
+    _require_finite_variance(jnp.ptp(times), gamma)
+    return _post_fit(times, log10_A, gamma)
+
+
+@jax.jit
+def _post_fit(times: Array, log10_A: Array, gamma: Array) -> Array:
+    half = jnp.ptp(times) / 2
     x = jnp.clip((times - times.min()) / half - 1, -1, 1)
-    return scale * jax.jit(post_fit_kernel)(x[:, None], x[None, :], gamma)
+    return power_law(1 / half, log10_A, gamma) / half * post_fit_kernel(x[:, None], x[None, :], gamma)
 
 
 def rms(span: ArrayLike, log10_A: ArrayLike, gamma: ArrayLike = 13 / 3) -> Array:
@@ -45,7 +54,14 @@ def rms(span: ArrayLike, log10_A: ArrayLike, gamma: ArrayLike = 13 / 3) -> Array
 
     The default slope is that of a background from circular binaries.
     """
-    return jnp.sqrt(_scale(span, log10_A, gamma) * jnp.vectorize(post_fit_variance)(gamma))
+    _require_finite_variance(span, gamma)
+    return _rms(*(jnp.asarray(each, float) for each in (span, log10_A, gamma)))
+
+
+@jax.jit
+@jnp.vectorize
+def _rms(span: Array, log10_A: Array, gamma: Array) -> Array:
+    return jnp.sqrt(power_law(2 / span, log10_A, gamma) * 2 / span * post_fit_variance(gamma))
 
 
 def project(
@@ -95,12 +111,9 @@ def _times(toas: ArrayLike) -> Array:
     return jnp.asarray(toas, float)
 
 
-def _scale(span: ArrayLike, log10_A: ArrayLike, gamma: ArrayLike) -> Array:
-    """The unit of variance when time is counted in half spans."""
+def _require_finite_variance(span: ArrayLike, gamma: ArrayLike) -> None:
     _require_between("gamma", gamma, 1, 7, "The post-fit variance is infinite elsewhere.")
     _require_between("the span", span, 0, np.inf, "Give times in seconds, not all equal.")
-    frequency = 2 / jnp.asarray(span, float)
-    return power_law(frequency, jnp.asarray(log10_A), jnp.asarray(gamma)) * frequency
 
 
 def _require_between(name: str, value: ArrayLike, low: float, high: float, remedy: str) -> None:

@@ -41,7 +41,7 @@ def simulate(
     Timing offsets are zero, or drawn from their priors where those are Gaussian. Nothing is fitted out.
     Each pulsar's `noise` holds the white noise that was used, and its flag "simulated" marks every TOA as
     "good", "contaminated" or "outlier". Every signal in every pulsar has its own stream of random numbers,
-    so adding one leaves the others as they were.
+    so adding one leaves the others as they were. Wideband DMs are drawn if the model has them, or else dropped.
 
     Args:
         contamination: the chance that a TOA's white noise, apart from ECORR, is `widening` times wider.
@@ -59,10 +59,13 @@ def simulate(
             noise |= {
                 parameter_name(pulsar.name, backend, "efac"): 1.0 for backend in np.unique(pulsar.backends)
             }
-        changes: dict[str, Any] = dict.fromkeys(("dm_residuals", "dm_errors", "dm_design_matrix"))
-        flags = {**pulsar.flags, FLAG: KINDS[kinds[0]]}
+        dms: dict[str, Any] = dict.fromkeys(("dm_residuals", "dm_errors", "dm_design_matrix"))
+        if layout.wideband:
+            dms = {"dm_residuals": np.full(len(pulsar), np.nan)}
+            dms["dm_residuals"][layout.wideband.measured] = rows[0, len(pulsar) :]
+        residuals, flags = rows[0, : len(pulsar)], {**pulsar.flags, FLAG: KINDS[kinds[0]]}
         results.append(
-            pulsar.replace(residuals=rows[0], flags=flags, noise=noise, metadata={}, source="", **changes)
+            pulsar.replace(residuals=residuals, flags=flags, noise=noise, metadata={}, source="", **dms)
         )
     return results
 
@@ -78,7 +81,7 @@ def simulate_residuals(
     outliers: float = 0.0,
     outlier_sigmas: float | None = None,
 ) -> list[Float[np.ndarray, "count toa"]]:
-    """Many realisations at once, as an array for each pulsar. The first is the one that `simulate` gives.
+    """Many realisations at once, as an array of TOAs for each pulsar. The first is the one from `simulate`.
 
     `params` is one point, for `count` realisations, or a list of points, for one realisation each.
     """
@@ -89,7 +92,10 @@ def simulate_residuals(
     if isinstance(params, Sequence) and count not in (None, len(points)):
         raise InputError(f"simulate_residuals: count is {count}, for {len(points)} points. Leave it out.")
     draws = [source.draw(source.values(point), (count or 1) // len(points) or 1) for point in points]
-    return [np.concatenate([residuals for residuals, _ in pulsar]) for pulsar in zip(*draws, strict=True)]
+    return [
+        np.concatenate([rows[:, : len(pulsar)] for rows, _ in own])
+        for pulsar, own in zip(source.pulsars, zip(*draws, strict=True), strict=True)
+    ]
 
 
 @eqx.filter_jit
@@ -146,7 +152,7 @@ class _Source:
         return self.streams[names]
 
     def draw(self, values: Values, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each pulsar's residuals, and each TOA's index in `KINDS`."""
+        """Each pulsar's residuals followed by any wideband DMs, and each TOA's index in `KINDS`."""
         layouts = self.model.layouts
         signals = [self.deterministic(layout, values, count) for layout in layouts]
         for name in sorted({term.name for layout in layouts for term in layout.processes}):
@@ -154,18 +160,20 @@ class _Source:
                 p: term for p, each in enumerate(layouts) for term in each.processes if term.name == name
             }
             for (p, term), weights in zip(terms.items(), self.weights(terms, values, count), strict=True):
-                signals[p] += weights @ layouts[p].columns(term, values)[: len(self.pulsars[p])].T
+                signals[p] += weights @ layouts[p].columns(term, values)[: signals[p].shape[1]].T
         return [self.observe(*each, values) for each in zip(self.pulsars, layouts, signals, strict=True)]
 
     def deterministic(self, layout: Layout, values: Values, count: int) -> np.ndarray:
         """The delays, and the timing offsets that have Gaussian priors."""
         pulsar = with_toas(layout.pulsar, "a simulation")
-        total = np.zeros((count, len(pulsar)))
+        dms = layout.wideband
+        design = pulsar.design_matrix if dms is None else np.vstack([pulsar.design_matrix, dms.design])
+        total = np.zeros((count, len(design)))
         for delay in layout.delays:
-            total += layout.delay(delay, values)[: len(pulsar)]
+            total += layout.delay(delay, values)[: len(design)]
         for term in layout.of_type(TimingTerm):
             normal = self.stream(pulsar.name, "timing_model").normal(size=(count, len(term.columns)))
-            total += (term.means + term.widths * normal) @ pulsar.design_matrix[:, term.columns].T
+            total += (term.means + term.widths * normal) @ design[:, term.columns].T
         return total
 
     def weights(self, terms: Mapping[int, ProcessTerm], values: Values, count: int) -> list[np.ndarray]:
@@ -214,6 +222,7 @@ class _Source:
         self, pulsar: Pulsar, layout: Layout, signal: np.ndarray, values: Values
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add white noise, contamination and outliers."""
+        signal, dms = np.split(signal, [len(pulsar)], axis=1)
 
         def chance(name: str, probability: float) -> np.ndarray:
             if not probability:
@@ -223,17 +232,18 @@ class _Source:
         noise, rows = layout.noise(values), slice(len(pulsar))
         if not np.isfinite(np.r_[noise.variance, noise.epoch_variance]).all():
             raise InputError(f"{pulsar.label}: its white noise is not finite. Mend EFAC, EQUAD and ECORR.")
-        sigma = np.sqrt(noise.variance[rows])
+        sigma = np.sqrt(noise.variance[: signal.shape[1]])
         wide, lost = chance("contamination", self.contamination), chance("outliers", self.outliers)
         white = self.stream(pulsar.name, "white_noise").normal(size=signal.shape) * sigma
+        white[:, toas] *= np.where(wide, self.widening, 1.0)
         epochs = self.stream(pulsar.name, "white_noise", "ecorr").normal(
             size=(len(signal), len(noise.epoch_variance))
         )
-        shared = np.pad(epochs * np.sqrt(noise.epoch_variance), ((0, 0), (0, 1)))[:, noise.epoch[rows]]
-        residuals = signal + shared + np.where(wide, self.widening, 1.0) * white
+        shared = np.pad(epochs * np.sqrt(noise.epoch_variance), ((0, 0), (0, 1)))
+        rows = signal + white + shared[:, noise.epoch[: signal.shape[1]]]
         if self.outlier_sigmas is not None:
-            residuals += lost * self.outlier_sigmas * sigma
+            rows[:, toas] += lost * self.outlier_sigmas * sigma[toas]
         elif self.outliers:
-            phase = self.stream(pulsar.name, "white_noise", "phase").uniform(-0.5, 0.5, signal.shape)
-            residuals = np.where(lost, phase * (pulsar.spin_period or 0.0), residuals)
-        return residuals, np.where(lost, 2, wide).astype(np.int8)
+            phase = self.stream(pulsar.name, "white_noise", "phase").uniform(-0.5, 0.5, shape)
+            rows[:, toas] = np.where(lost, phase * (pulsar.spin_period or 0.0), rows[:, toas])
+        return rows, np.where(lost, 2, wide).astype(np.int8)

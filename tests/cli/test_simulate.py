@@ -34,12 +34,14 @@ def test_a_made_up_array_is_written_and_can_lend_its_sampling(tmp_path):
     again = pt.read_pulsars(tmp_path / "b")[0]
     np.testing.assert_allclose(again.residuals[~lost], first[0].residuals[~lost], rtol=1e-9)
     assert set(again.flags["simulated"]) == {"good"}
+    assert run(*SMALL, "--orf", "none", "--out", tmp_path / "b") == 2
+    assert run(*SMALL, "--orf", "none", "--out", tmp_path / "b", "--overwrite") == 0
 
 
 def test_pulsars_already_in_the_folder_are_never_replaced(tmp_path, capsys):
     (tmp_path / "real.feather").write_text("precious")
-    assert run(*SMALL, "--out", tmp_path) == 2
-    assert "already holds pulsars" in capsys.readouterr().err
+    assert run(*SMALL, "--out", tmp_path, "--overwrite") == 2
+    assert "already holds other pulsars" in capsys.readouterr().err
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
 
 

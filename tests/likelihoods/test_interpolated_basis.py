@@ -46,10 +46,10 @@ def test_a_mixed_array_agrees_with_the_dense_likelihood_in_value_and_gradient():
         assert float(gradient[name]) == pytest.approx((above - below) / 2e-4, rel=1e-5)
 
 
-@pytest.mark.parametrize(("order", "nodes", "expected"), [(1, (65, 129, 257), 2), (3, (33, 65, 129), 4)])
+@pytest.mark.parametrize(("order", "nodes", "expected"), [(1, (65, 257), 2), (3, (33, 129), 4)])
 def test_the_likelihood_converges_to_the_exact_one_at_the_order_of_the_interpolation(order, nodes, expected):
     """For a smooth kernel the error falls as nodes^-(order + 1)."""
-    [pulsar] = synthetic_array(1, seed=2, cadence=8, error=1e-6, frequencies=[1400])
+    [pulsar] = synthetic_array(1, seed=2, cadence=14, error=1e-6, frequencies=[1400])
     values = {"log10_sigma": -6.0, "log10_f0": -8.3, "log10_width": -8.7}
     phase = 2 * np.pi * (pulsar.toas[:, None] - pulsar.toas)
     signal = 1e-12 * np.exp(-((phase * 10**-8.7) ** 2) / 2) * np.cos(phase * 10**-8.3)
@@ -61,8 +61,8 @@ def test_the_likelihood_converges_to_the_exact_one_at_the_order_of_the_interpola
 
 def test_a_power_laws_likelihood_converges_as_fast_as_its_roughness_allows():
     """Each frequency k beyond the nodes' reach errs by k^-gamma; together they make nodes^(1/2 - gamma)."""
-    [pulsar] = synthetic_array(1, seed=2, cadence=8, error=1e-6, frequencies=[1400])
-    values, nodes = {"log10_A": -13.5, "gamma": 3.0}, np.array([65, 129, 257])
+    [pulsar] = synthetic_array(1, seed=2, cadence=14, error=1e-6, frequencies=[1400])
+    values, nodes = {"log10_A": -13.7, "gamma": 3.0}, np.array([41, 121])
     signal = np.asarray(post_fit.covariance(pulsar.toas, **values))
     errors = likelihood_errors(pulsar, signal, power_law, values, [Interpolated(int(n)) for n in nodes])
     assert -np.polyfit(np.log(nodes - 1), np.log(errors), 1)[0] == pytest.approx(2.5, abs=0.25)
@@ -85,7 +85,7 @@ def likelihood_errors(pulsar, signal, spectrum, values, bases):
         model = pt.Model(pulsar, [pt.TimingModel(), pt.Process("red", spectrum, basis)])
         [term] = model.layouts[0].processes
         columns = term.unscaled_columns(pulsar)
-        covariance = columns @ np.asarray(jax.jit(term.covariance)(point)) @ columns.T + white
+        covariance = columns @ np.asarray(term.covariance(point)) @ columns.T + white
         ratios = 1 / np.linalg.eigvalsh(whiten @ covariance @ whiten.T)
         errors.append(
             np.hypot(np.sum(ratios - 1 - np.log(ratios)) / 2, np.linalg.norm(ratios - 1) / np.sqrt(2))

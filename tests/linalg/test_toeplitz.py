@@ -19,7 +19,7 @@ def test_a_polynomial_is_projected_out_of_both_sides():
     matrix = scipy.linalg.toeplitz(np.random.default_rng(0).normal(size=9))
     powers = np.vander(np.arange(9.0), 3)
     projector = np.eye(9) - powers @ np.linalg.pinv(powers)
-    found = jax.jit(toeplitz.without_polynomial, static_argnums=1)(matrix, 2)
+    found = jax.jit(toeplitz.toeplitz, static_argnums=1)(matrix[0], 2)
     np.testing.assert_allclose(found, projector @ matrix @ projector, atol=1e-13)
 
 

@@ -135,16 +135,16 @@ def test_jit_and_stacked_grids_agree_with_eager():
     basis, values = Interpolated(9), {"log10_A": -14.0, "gamma": 1.5}
     grids = [basis.grid(0.0, SPAN), basis.grid(YEAR, SPAN / 2)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *grids)
-    found = jax.jit(jax.vmap(lambda grid: grid.covariance(spectra.power_law, values)))(stacked)
+    found = jax.jit(jax.vmap(lambda grid: grid.covariance(own_power_law, values)))(stacked)
     with jax.disable_jit():
-        eager = [grid.covariance(spectra.power_law, values) for grid in grids]
+        eager = [grid.covariance(own_power_law, values) for grid in grids]
     np.testing.assert_allclose(found, eager, rtol=1e-9)
 
 
 def test_a_flat_power_law_is_white_up_to_the_nyquist_frequency():
-    found = at_nodes(Interpolated(31), spectra.power_law, log10_A=-14.0, gamma=0.0)
-    variance = float(spectra.power_law(1.0, -14.0, 0.0)) * 15 / SPAN
-    np.testing.assert_allclose(found / variance, fitted(np.eye(31)), atol=1e-9)
+    found = at_nodes(Interpolated(121), spectra.power_law, log10_A=-14.0, gamma=0.0)
+    variance = float(spectra.power_law(1.0, -14.0, 0.0)) * 60 / SPAN
+    np.testing.assert_allclose(found / variance, fitted(np.eye(121)), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -220,8 +220,10 @@ class TestUsersKernels:
             np.testing.assert_allclose(at_nodes(Interpolated(9), function, sigma=2.0)[0], expected)
 
     def test_a_partial_spectrum_keeps_its_exact_kernel(self):
-        found = at_nodes(Interpolated(9), functools.partial(spectra.power_law, gamma=2.5), log10_A=-14.0)
-        expected = at_nodes(Interpolated(9), spectra.power_law, log10_A=-14.0, gamma=2.5)
+        found = at_nodes(
+            Interpolated(5), functools.partial(spectra.matern32, log10_length=7.0), log10_sigma=0.0
+        )
+        expected = at_nodes(Interpolated(5), spectra.matern32, log10_sigma=0.0, log10_length=7.0)
         np.testing.assert_allclose(found, expected, rtol=1e-10)
 
     def test_a_wrapper_does_not_inherit_the_kernel_of_what_it_wraps(self):
@@ -247,9 +249,12 @@ class TestUsersKernels:
 
 
 @pytest.mark.parametrize("basis", [Interpolated(9), Interpolated(9, method="fft"), Sinc(4)])
-@pytest.mark.parametrize("bad", [-1.0, np.inf, np.nan])
-def test_a_bad_spectrum_gives_nan(basis, bad):
-    assert np.isnan(at_nodes(basis, lambda f, x: jnp.where(f > 2 / SPAN, x, 1.0), x=bad)).any()
+def test_a_bad_spectrum_gives_nan(basis):
+    def spectrum(f, x):
+        return jnp.where(f > 2 / SPAN, x, 1.0)
+
+    for bad in (-1.0, np.inf, np.nan):
+        assert np.isnan(at_nodes(basis, spectrum, x=bad)).any()
 
 
 @pytest.mark.parametrize(

@@ -5,11 +5,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ptainfer.cli import options
 from ptainfer.errors import InputError
 
 
 def command(
-    out: Annotated[Path, Option(help="The folder to write; it must hold no pulsars yet.")],
+    out: options.Out,
     data: Annotated[
         list[Path] | None, Argument(help="Pulsars whose sampling is used. Without them it is made up.")
     ] = None,
@@ -33,9 +34,10 @@ def command(
     widening: Annotated[float, Option(help="How many times wider.")] = 5.0,
     outliers: Annotated[float, Option(help="The fraction of TOAs spread over the spin period.")] = 0.0,
     outlier_sigmas: Annotated[float | None, Option(help="Shift outliers by this many sigma instead.")] = None,
-    seed: Annotated[int, Option(help="The same seed gives the same data.")] = 0,
-    ephem: Annotated[str | None, Option(help="For par and tim files: an ephemeris, by name or file.")] = None,
-    clock_dir: Annotated[Path | None, Option(help="For par and tim files: clock corrections.")] = None,
+    seed: options.Seed = 0,
+    ephem: options.Ephem = None,
+    clock_dir: options.ClockDir = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate an array, and write Feather files and truth.json."""
     import ptainfer as pt
@@ -65,6 +67,7 @@ def command(
         noise=pt.read_noise(noise) if noise else None,
         at=pt.read_noise(at, processes=True) if at else None,
         seed=seed,
+        overwrite=overwrite,
         contamination=contamination,
         widening=widening,
         outliers=outliers,
