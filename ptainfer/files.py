@@ -6,6 +6,7 @@ import io
 import json
 import os
 import re
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,12 +20,23 @@ POSTERIOR = "posterior.nc"
 LONGEST_NAME = 100
 
 _superseded: dict[Path, list[str]] = {}  # by folder: see `replacing`
+_discarding = False
+
+
+def discard_writes() -> None:
+    """From now on write nothing and hold no folder, for a process that only helps another with its job."""
+    global _discarding
+    _discarding = True
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path to write, which replaces `path` only once it is whole and on disk."""
     path = Path(path)
+    if _discarding:
+        with tempfile.TemporaryDirectory() as nowhere:
+            yield Path(nowhere, path.name)
+        return
     partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -47,16 +59,18 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def replacing(folder: PathLike, names: Iterable[str]) -> Iterator[None]:
-    """Remove these files of an earlier run at the moment that the first new visible file in the folder is whole.
+    """Remove these files of an earlier run once the first new visible file in the folder is whole.
 
     So old results never stand beside new ones, and a run that fails before it has any loses nothing.
     """
     key = Path(folder).resolve()
-    _superseded[key] = [*_superseded.get(key, ()), *names]
+    outer = _superseded.get(key, [])
+    _superseded[key] = [*outer, *names]
     try:
         yield
     finally:
-        _superseded.pop(key, None)
+        if _superseded.pop(key, None) and outer:
+            _superseded[key] = outer
 
 
 @contextmanager
@@ -72,8 +86,9 @@ def claim(folder: PathLike, results: Iterable[str], overwrite: bool) -> Iterator
     lock = filelock.FileLock(folder.resolve() / ".lock", timeout=0, is_singleton=True)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        outermost = not lock.is_locked
-        lock.acquire()
+        outermost = not (lock.is_locked or _discarding)
+        if not _discarding:
+            lock.acquire()
     except filelock.Timeout:
         raise InputError(
             f"{folder}: another run is writing here. Wait for it, or choose another folder."
@@ -90,7 +105,7 @@ def claim(folder: PathLike, results: Iterable[str], overwrite: bool) -> Iterator
                 "or replace the results with --overwrite."
             )
         for stale in folder.glob(".partial-*") if outermost else ():
-            stale.unlink()
+            stale.unlink(missing_ok=True)
         yield folder
     finally:
         lock.release()

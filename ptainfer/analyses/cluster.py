@@ -27,7 +27,7 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         import distributed
     except ImportError as error:
         raise InputError(
-            '--workers and --scheduler need Dask. Install the extra: pip install ".[dask]" in a clone of ptainfer.'
+            '--workers and --scheduler need Dask. In a clone of ptainfer, run: pip install ".[dask]"'
         ) from error
     with ExitStack() as stack:
         address: Any = scheduler

@@ -15,6 +15,7 @@ from ptainfer.data.reduced import read_reduced
 from ptainfer.errors import InputError, listing, warn
 from ptainfer.files import CHECKPOINT, POSTERIOR, PathLike
 from ptainfer.inference import results
+from ptainfer.inference.chains import find_devices
 from ptainfer.inference.optimise import MapFit
 from ptainfer.model import Model, Params
 from ptainfer.report import standard
@@ -67,11 +68,11 @@ def folder(
     if overwrite and sampling.get("resume"):
         raise InputError("--resume continues a run, and --overwrite replaces it. Give only one.")
     for given in (Path(each) for each in inputs if each is not None):
-        if (
-            given.resolve() in {Path(out, name).resolve() for name in ("", *names)}
-            and Path(out, POSTERIOR if given.is_dir() else given.name).exists()
-        ):
-            raise InputError(f"{given}: is an input, and the results would replace it. Choose another --out.")
+        read = given / POSTERIOR if given.is_dir() else given
+        if read.exists() and read.resolve() in {Path(out, name).resolve() for name in names}:
+            raise InputError(f"{read}: is an input, and the results would replace it. Choose another --out.")
+    if sampling.get("device") is not None:
+        find_devices(sampling["device"])
     resuming = bool(sampling.get("resume")) and (Path(out) / CHECKPOINT).exists()
     with files.claim(out, names, overwrite or resuming) as path:
         foreign = _listed(path) - set(names)

@@ -5,6 +5,7 @@ import numpy as np
 from ptainfer import presets
 from ptainfer.analyses import common, gwb
 from ptainfer.files import PathLike
+from ptainfer.model import Model
 from ptainfer.simulation.arrays import synthetic_array
 from ptainfer.simulation.simulate import simulate
 
@@ -13,8 +14,16 @@ BACKGROUND = {"gw_log10_A": -14.4, "gw_gamma": 13 / 3}
 
 
 def run(out: PathLike, sampling: common.Sampling) -> common.Outcome:
-    """Twenty pulsars with red noise and a Hellings-Downs background, analysed under the model that made them."""
-    seed = sampling.get("seed", 0)
+    """Twenty pulsars with red noise and a background, analysed under the model that made them."""
+    with common.folder(out, (), sampling):  # a bad folder is refused before the simulation
+        model, truth = simulated(sampling.get("seed", 0))
+        outcome = gwb.run(model, out, sampling, truth)
+    opening = f"Simulated {PULSARS} pulsars with red noise and a Hellings-Downs background."
+    return common.Outcome(f"{opening}\n{outcome.text}", outcome.converged)
+
+
+def simulated(seed: int) -> tuple[Model, dict[str, float]]:
+    """The model of a simulated array, and the values that made it."""
     rng, array = np.random.default_rng(seed), synthetic_array(PULSARS, seed=seed)
     noise = {f"{pulsar.name}_{backend}_efac": 1.0 for pulsar in array for backend in set(pulsar.backends)}
     truth = dict(BACKGROUND)
@@ -22,6 +31,4 @@ def run(out: PathLike, sampling: common.Sampling) -> common.Outcome:
         truth[f"{pulsar.name}_red_noise_log10_A"] = rng.uniform(-16, -13.5)
         truth[f"{pulsar.name}_red_noise_gamma"] = rng.uniform(1, 5)
     pulsars = simulate(presets.hd(array, noise, red=15, common=10), truth, seed=seed)
-    outcome = gwb.run(presets.hd(pulsars, noise, red=15, common=10), out, sampling, truth)
-    opening = f"Simulated {PULSARS} pulsars with red noise and a Hellings-Downs background."
-    return common.Outcome(f"{opening}\n{outcome.text}", outcome.converged)
+    return presets.hd(pulsars, noise, red=15, common=10), truth

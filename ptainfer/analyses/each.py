@@ -9,6 +9,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from ptainfer import files
 from ptainfer.analyses import cluster, common
 from ptainfer.data.read import pulsar_sources
@@ -70,33 +72,35 @@ def run(
     sources, out, merged = pulsar_sources(pulsars), Path(out), merged or {}
     if len(sources) == 1 and scheduler is None:
         return job(sources[0], out, sampling, **options)
+    if jax.distributed.is_initialized():
+        raise InputError("--coordinator shares the chains of one analysis. For many pulsars use --scheduler.")
     options = {key: value.resolve() if isinstance(value, Path) else value for key, value in options.items()}
     tasks = {
         name: (job, tuple(path.resolve() for path in source), out.resolve() / name, sampling, options)
         for name, source in _named(sources).items()
     }
-    with cluster.connected(workers and min(workers, len(tasks)), scheduler) as client:
-        overwrite = bool(sampling.get("overwrite")) or _is_batch(out, job)
-        with common.folder(out, merged, {"overwrite": overwrite}) as path:
-            if sampling.get("overwrite"):
-                _report_strays(path, tasks)
-            statuses: dict[str, Status] = {}
+    overwrite = bool(sampling.get("overwrite")) or _is_batch(out, job)
+    device = sampling.get("device") if scheduler is None else None  # a cluster's workers have their own
+    with common.folder(out, merged, {"overwrite": overwrite, "device": device}) as path:
+        _report_strays(path, tasks)
+        statuses: dict[str, Status] = {}
+        with cluster.connected(workers and min(workers, len(tasks)), scheduler) as client:
             for name, status in _execute(tasks, client):
                 statuses[name] = status
                 for message in status.warnings:
                     warn(f"{name}: {message}")
                 print(f"[{len(statuses)}/{len(tasks)}] {name}: {status}", file=sys.stderr)
-            statuses = {name: statuses[name] for name in tasks}
-            finished = [path / name for name, status in statuses.items() if not status.failed]
-            verdict = _verdict(statuses)
-            if finished:
-                _write_overview(path, job, statuses, verdict)
-                for name, merge in merged.items():
-                    merge(finished, path / name)
+        statuses = {name: statuses[name] for name in tasks}
+        finished = [path / name for name, status in statuses.items() if not status.failed]
+        verdict = _verdict(statuses)
+        if finished:
+            _write_overview(path, job, statuses, verdict)
+            for name, merge in merged.items():
+                merge(finished, path / name)
     if failed := [name for name, status in statuses.items() if status.failed]:
         raise InputError(
-            f"{listing(failed)} failed, for the reasons above. {verdict.text} Mend the cause and run the same "
-            "command again; what is finished will be skipped."
+            f"{listing(failed)} failed, for the reasons above. {verdict.text} Mend the cause and run the "
+            "command again, without --overwrite; what is finished will be skipped."
         )
     return common.Outcome(f"{verdict.text}\nResults are in {path}", bool(verdict.good))
 
@@ -107,7 +111,7 @@ def _named(sources: Sequence[Source]) -> dict[str, Source]:
         name = files.safe_name(source[0].stem)
         for twin in (other for other in named if other.lower() == name.lower()):
             raise InputError(
-                f"{named[twin][0]} and {source[0]}: would share the subfolder {name}. Rename or leave out one."
+                f"{named[twin][0]} and {source[0]}: would share the subfolder {name}. Rename or drop one."
             )
         named[name] = source
     return named
@@ -140,8 +144,6 @@ def _execute(tasks: Mapping[str, tuple[Any, ...]], client: Any) -> Iterator[tupl
 
 def _attempt(job: Job, source: Source, out: Path, sampling: common.Sampling, options: Mapping) -> Status:
     """Run one job, and turn whatever goes wrong in it into a status."""
-    import jax
-
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PtainferWarning)
         try:
@@ -167,8 +169,8 @@ def _finish(job: Job, source: Source, out: Path, sampling: common.Sampling, opti
                 return Status(record["text"], record["converged"], skipped=True)
             if changed and not (resume and sampling.get("resume")):
                 raise InputError(
-                    f"{out}: holds a different run; changed: {listing(changed)}. Choose another folder, extend "
-                    "it with --resume, or replace it with --overwrite."
+                    f"{out}: holds a different run; changed: {listing(changed)}. Choose another folder, "
+                    "extend it with --resume, or replace it with --overwrite."
                 )
         content = {"format_version": FORMAT_VERSION, "identity": identity, "files": []}
         if overwrite or not _results(out):

@@ -1,10 +1,11 @@
 """The `ptainfer` command."""
 
+import os
 import pkgutil
 import sys
 import warnings
 from importlib import import_module
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -12,7 +13,11 @@ from ptainfer import __version__
 from ptainfer.cli import commands
 from ptainfer.errors import InputError
 
-BAD_INPUT = 2
+BAD_INPUT, INTERRUPTED = 2, 130
+RESUMING = (
+    "Interrupted. What was saved is whole. To continue a run that samples, repeat the command with --resume "
+    "(and without --overwrite)."
+)
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -22,15 +27,39 @@ for module in pkgutil.iter_modules(commands.__path__):
 
 
 @app.callback(invoke_without_command=True)
-def options(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+def options(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    coordinator: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Share the chains among processes; where the first is."),
+    ] = None,
+    processes: Annotated[int | None, typer.Option(min=1, help="How many processes there are.")] = None,
+    process_id: Annotated[int | None, typer.Option(min=0, help="Which of them this is, from 0.")] = None,
+) -> None:
     """Differentiable Bayesian inference for pulsar timing."""
     if version:
         print(f"ptainfer {__version__}")
         raise typer.Exit
+    if context.invoked_subcommand is None:
+        raise InputError("No command is given. `ptainfer --help` lists them.")
+    if coordinator is not None and processes is not None and process_id is not None:
+        from ptainfer.inference.chains import join
+
+        join(coordinator, processes, process_id)
+    elif (coordinator, processes, process_id) != (None, None, None):
+        raise InputError("--coordinator, --processes and --process-id go together. Give all three.")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def _stop(message: str, status: int = BAD_INPUT) -> NoReturn:
+    print(message, file=sys.stderr, flush=True)
+    if (jax := sys.modules.get("jax")) and hasattr(jax, "distributed") and jax.distributed.is_initialized():
+        os._exit(status)  # an orderly exit would wait for the other processes, which wait for this one
+    sys.exit(status)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -40,5 +69,15 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="ptainfer")
         except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
-            sys.exit(BAD_INPUT)
+            _stop(f"error: {error}")
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            _stop(f"error: {place}{error.strerror or error}. Check the path, its permissions and the disk.")
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            _stop("error: out of memory. Use fewer modes, nodes, pulsars or chains, or a larger machine.")
+        except SystemExit as ending:
+            if ending.code != INTERRUPTED:
+                raise
+            _stop(RESUMING, INTERRUPTED)

@@ -1,5 +1,6 @@
 """Running a sampler's chains side by side: one share on each device, in one process or in several."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from ptainfer import runtime
+from ptainfer import files, runtime
 from ptainfer.errors import InputError, warn
 from ptainfer.inference.samplers import Records, Sampler
 
@@ -22,10 +23,34 @@ def find_devices(device: str | None) -> list[Any]:
     try:
         return jax.devices(device)
     except RuntimeError as error:
+        if device not in ("gpu", "cuda", "rocm", "tpu"):
+            raise InputError(f'There is no kind of device {device!r}. Choose "cpu" or "gpu".') from error
         raise InputError(
             f"JAX finds no {device!r} device here, only {jax.default_backend()!r}. For an NVIDIA GPU, install "
             'the extra "cuda" and check the driver; otherwise use --device cpu.'
         ) from error
+
+
+def join(coordinator: str, processes: int, process_id: int) -> None:
+    """Become one of several processes that run the same job and share its chains. Only the first writes."""
+    address = re.fullmatch(r"(\S+):(\d{1,5})", coordinator)
+    if not address or not 0 < int(address[2]) < 2**16:
+        raise InputError(
+            f"--coordinator {coordinator}: give the first process's HOST:PORT, such as node1:7000."
+        )
+    if not 0 <= process_id < processes:
+        raise InputError(f"--process-id is {process_id}. Number the {processes} processes from 0.")
+    # JAX would otherwise listen on every interface.
+    bound = coordinator if address[1] in ("127.0.0.1", "localhost") else None
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=bound,
+    )
+    if process_id:
+        files.discard_writes()
 
 
 class Chains:
@@ -46,7 +71,9 @@ class Chains:
                 f"{count} chains cannot fill {jax.process_count()} processes. Ask for more chains."
             )
         # Each process's first device comes before any process's second.
-        devices = sorted(devices, key=lambda d: (d.local_hardware_id or 0, d.process_index))
+        owners = [device.process_index for device in devices]
+        ranks = [(owners[:i].count(owner), owner) for i, owner in enumerate(owners)]
+        devices = [devices[ranks.index(rank)] for rank in sorted(ranks)]
         share = -(-count // len(devices))
         devices = devices[: max(-(-count // share), jax.process_count())]
         self._padded = np.arange(share * len(devices)) % count  # spare places repeat chains, and are dropped

@@ -61,11 +61,12 @@ def load(path: Path, blank: Run, identity: Mapping[str, Any]) -> Run:
         with path.open("rb") as file:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
         header = json.loads(arrays.pop("header").tobytes())
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        newer = header["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path}: is damaged. Restore it from a copy, or start again with --overwrite."
         ) from error
-    if header["format_version"] > FORMAT_VERSION:
+    if newer:
         raise InputError(f"{path}: was written by a newer ptainfer. Upgrade ptainfer to resume it.")
     if changed := list(differences(header["identity"], json.loads(json.dumps(identity)))):
         raise InputError(
@@ -74,7 +75,8 @@ def load(path: Path, blank: Run, identity: Mapping[str, Any]) -> Run:
         )
     if changed := list(differences(header["versions"], versions())):
         warn(
-            f"{path}: was made with other versions of {listing(changed)}, so draws may differ from an unbroken run's."
+            f"{path}: was made with other versions of {listing(changed)}, so draws may differ from an "
+            "unbroken run's."
         )
     wanted = _named(blank)
     if odd := [

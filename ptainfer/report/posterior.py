@@ -14,7 +14,7 @@ from ptainfer.inference import diagnostics, results
 from ptainfer.report.page import LONG_TABLE, Block, Section, Table, Verdict, plain
 
 COLOUR, TRUTH = "#1f5fa8", "#d95f02"
-MOST_PLOTTED = 5
+MOST_PLOTTED = 4
 MOST_KINDS = 4
 TRACE_POINTS = 1500
 
@@ -24,7 +24,7 @@ class PosteriorView:
 
     Args:
         truth: values to show beside the result, by parameter name.
-        chosen: the parameters to plot. By default those that pulsars share, or failing any, those of processes.
+        chosen: the parameters to plot. By default the shared ones, or failing any, those of processes.
     """
 
     def __init__(self, tree: xr.DataTree, truth: Mapping[str, Any] | None = None, chosen: Sequence[str] = ()):
@@ -56,7 +56,7 @@ class PosteriorView:
         import corner
 
         labels = [label for label in self.plotted if np.ptp(self._chains(label)) > 0]
-        if not labels or self.draws[..., 0].size < 20:
+        if not labels or self.draws[..., 0].size < 50:
             return Section("Corner plot", "The chains are too short to plot, or never moved.")
         samples = np.column_stack([self._chains(label).ravel() for label in labels])
         truths = [self.truth.get(label) for label in labels]
@@ -75,6 +75,7 @@ class PosteriorView:
             range=spans,
             labels=[plain(self._short(label)) for label in labels],
             label_kwargs={"fontsize": "small"},
+            labelpad=0.12,
             truths=truths if self.truth else None,
             truth_color=TRUTH,
             color=COLOUR,
@@ -86,7 +87,7 @@ class PosteriorView:
             max_n_ticks=4,
             quiet=True,
         )
-        figure.subplots_adjust(left=1.1 / side, bottom=1.1 / side)
+        figure.subplots_adjust(left=1.3 / side, bottom=1.3 / side)
         caption = f"{len(labels)} of {len(self.labels)} parameters, with 68% and 95% regions."
         return Section("Corner plot", caption + self._key(), figure)
 
@@ -101,7 +102,7 @@ class PosteriorView:
         for axes, label in zip(
             figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0], labels, strict=True
         ):
-            axes.plot(kept, self._chains(label)[:, kept].T, lw=0.4, alpha=0.7)
+            axes.plot(kept, self._chains(label)[:, kept].T, lw=0.5, alpha=0.8)
             row = self.statistics[label]
             title = f"{label}   (ESS {row['ess']:.0f}, R-hat {row['rhat']:.3f})"
             axes.set_title(plain(title), loc="left", fontsize="small")

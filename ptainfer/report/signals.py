@@ -52,9 +52,9 @@ def residuals(model: Model, point: Params, where: str) -> list[Section]:
         )
     panels[-1].set_xlabel("MJD")
     caption = (
-        f"At {where}: the residuals less the timing model, delays and any chromatic or selected noise, with the "
-        "mean of each achromatic process. The band is one standard deviation of their sum. A quadratic, which "
-        "the data cannot tell from the timing model, is taken out of each."
+        f"At {where}: the residuals less the timing model, delays and any chromatic or selected noise, "
+        "with the mean of each achromatic process. The grey band is their sum, to one standard deviation. "
+        "A quadratic, which the data cannot tell from the timing model, is taken out of each."
     )
     if len(shown) < len(layouts):
         caption += f" These are the {len(shown)} most precisely timed of {len(layouts)} pulsars."
@@ -138,7 +138,9 @@ def spectra(model: Model, draws: Mapping[str, np.ndarray], truth: Params | None 
         axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-9 * axes.get_ylim()[1]))
     axes.legend(fontsize="small")
     caption = "Medians and 90% intervals." if count > 1 else "At the fitted values."
-    return [Section("Spectrum", f"{caption} A chromatic process is shown at 1400 MHz.", figure)]
+    if any(term.scale is not None for terms in groups.values() for term in terms.values()):
+        caption += " Chromatic processes are shown before their scaling with radio frequency."
+    return [Section("Spectrum", caption, figure)]
 
 
 def _density(term: ProcessTerm, values: Mapping[str, np.ndarray]) -> np.ndarray:

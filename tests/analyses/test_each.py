@@ -1,0 +1,95 @@
+import json
+import sys
+
+import pytest
+
+import ptainfer as pt
+from ptainfer.analyses import each
+from tests.analyses import jobs
+
+
+@pytest.fixture
+def batch(tmp_path):
+    (tmp_path / "in").mkdir()
+
+    def run(orders, sampling=None, **options):
+        for name, order in orders.items():
+            (tmp_path / "in" / f"{name}.csv").write_text(order)
+        merged = {"all.txt": jobs.merge}
+        return each.run(
+            jobs.obey, [tmp_path / "in"], tmp_path / "out", sampling or {}, merged=merged, **options
+        )
+
+    run.logs = lambda: {path.stem: path.read_text().split() for path in tmp_path.glob("in/*.log")}
+    run.read = lambda name: (tmp_path / "out" / name).read_text()
+    return run
+
+
+def test_one_pulsar_writes_straight_into_the_folder(batch):
+    assert batch({"a": "1"}, factor=2).text == "1"
+    assert batch.read("value.txt") == "11"
+
+
+def test_failures_spoil_no_other_and_a_rerun_does_only_the_rest(batch):
+    with pytest.raises(pt.InputError, match="a, c failed"):
+        batch({"a": "refuse", "b": "2", "c": "crash", "d": "4"})
+    assert batch.read("all.txt") == "2,4"
+    errors = {name: row["error"] for name, row in json.loads(batch.read("summary.json"))["pulsars"].items()}
+    assert errors == {"a": "it was refused", "b": None, "c": "ZeroDivisionError: division by zero", "d": None}
+    assert "it was refused" in batch.read("report.html")
+    assert batch({"a": "1", "c": "3"}).converged
+    assert batch.read("all.txt") == "1,2,3,4"
+    assert batch.logs() == {"a": ["ran"] * 2, "b": ["ran"], "c": ["ran"] * 2, "d": ["ran"]}
+
+
+def test_an_interrupted_pulsar_goes_on_from_its_checkpoint(batch):
+    with pytest.raises(KeyboardInterrupt):
+        batch({"a": "1", "b": "save"})
+    batch({})
+    assert batch.logs() == {"a": ["ran"], "b": ["ran", "resumed"]}
+
+
+def test_a_change_is_refused_by_name_and_loses_nothing_until_overwriting_is_asked(batch, capsys):
+    batch({"a": "1", "b": "2"}, factor=1)
+    with pytest.raises(pt.InputError, match="a, b failed"):
+        batch({"a": "5"}, factor=2)
+    assert "factor (1 then, 2 now), hash of a.csv" in capsys.readouterr().err
+    assert batch.read("all.txt") == "1,2"
+    batch({}, {"overwrite": True}, factor=2)
+    assert batch.read("all.txt") == "55,22"
+
+
+def test_an_unconverged_pulsar_is_told_on_every_run(batch):
+    with pytest.warns(pt.PtainferWarning, match="b: it is slow"):
+        first = batch({"a": "1", "b": "slow"})
+    assert first == batch({}) and not first.converged and "NOT CONVERGED: b" in first.text
+
+
+def test_results_that_are_not_a_batch_s_are_not_replaced(batch, tmp_path):
+    (tmp_path / "out" / "b").mkdir(parents=True)
+    (tmp_path / "out" / "b" / "value.txt").write_text("mine")
+    for _ in range(2):
+        with pytest.raises(pt.InputError, match="b failed"):
+            batch({"a": "1", "b": "2"})
+    assert batch.read("b/value.txt") == "mine"
+
+
+def test_a_worker_s_death_fails_only_its_own_pulsar(batch, capsys):
+    with pytest.raises(pt.InputError, match="^b failed"):
+        batch({"a": "1", "b": "die", "c": "3"}, workers=1)
+    assert "b: FAILED: its worker died" in capsys.readouterr().err
+    assert batch.read("all.txt") == "1,3"
+    assert batch.logs()["b"] == ["ran"]
+
+
+def test_mistakes(batch, tmp_path, monkeypatch):
+    with pytest.raises(pt.InputError, match="Give only one"):
+        batch({"a": "1", "b": "2"}, workers=2, scheduler="tcp://127.0.0.1:1")
+    with pytest.raises(pt.InputError, match="no Dask scheduler"):
+        batch({}, scheduler="pigeon://127.0.0.1")
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(pt.InputError, match=r"\[dask\]"):
+        batch({}, workers=2)
+    (tmp_path / "in" / "a.tsv").write_text("1")
+    with pytest.raises(pt.InputError, match="share the subfolder a"):
+        batch({})

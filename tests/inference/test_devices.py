@@ -1,0 +1,144 @@
+import re
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import ptainfer as pt
+from ptainfer.inference.chains import Chains
+from ptainfer.inference.choice import choose
+from tests.inference import tiny
+from tests.inference.tiny import compiled_once  # noqa: F401
+
+pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
+
+
+def array():
+    listed = pt.synthetic_array(3, seed=0, years=5, cadence=120, channels=2)
+    return listed, {f"{p.name}_{backend}_efac": 1.0 for p in listed for backend in set(p.backends)}
+
+
+@pt.declare(log10_size=dist.Uniform(-8, -5))
+def wave(toas, log10_size):
+    return 10**log10_size * jnp.sin(toas / 1e7)
+
+
+@pt.declare(index=dist.Uniform(0, 5))
+def scattering(frequencies, index):
+    return (1400 / frequencies) ** index
+
+
+MODELS = {
+    "curn": lambda: pt.presets.curn(*array(), red=3, common=2),
+    "hd": lambda: pt.presets.hd(*array(), red=3, common=2),
+    "interpolated": lambda: pt.presets.hd(*array(), red=pt.Interpolated(7), common=pt.Interpolated(7)),
+    "white noise": lambda: pt.presets.single_pulsar(array()[0][0], red=3, dm=2),
+    "moving columns": lambda: pt.Model(
+        array()[0][0],
+        [
+            pt.TimingModel(),
+            pt.Delay("wave", wave),
+            pt.Process("chrom", pt.spectra.power_law, pt.Fourier(2), chromatic=scattering),
+        ],
+    ),
+}
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    """Every call out of XLA is to cuSOLVER or cuBLAS: none to Python, LAPACK or the CPU kernel."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    targets = set(re.findall(r"custom_call @([\w.$]+)", text))
+    assert [name for name in targets if not re.match(r"cu(solver|blas)?_|Sharding$", name)] == []
+
+
+@pytest.mark.parametrize("call", ["callback", "kernel"])
+def test_the_check_sees_what_a_gpu_cannot_run(call):
+    shape = jax.ShapeDtypeStruct((2,), float)
+    functions = {
+        "callback": lambda x: jax.pure_callback(np.sin, shape, x),
+        "kernel": jax.ffi.ffi_call("a_cpu_kernel", shape),
+    }
+    with pytest.raises((AssertionError, ValueError, NotImplementedError), match="callback|a_cpu_kernel"):
+        assert_lowers_for_cuda(functions[call], np.ones(2))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_gradient_lowers_for_cuda(name):
+    model = MODELS[name]()
+    point = {name: np.zeros(2) for name in model.parameters}
+    assert_lowers_for_cuda(jax.vmap(jax.value_and_grad(model.log_likelihood)), point)
+
+
+@pytest.mark.parametrize(("sampler", "name"), [("nuts", "curn"), ("auto", "hd"), ("auto", "white noise")])
+def test_each_step_lowers_for_cuda_vectorised_over_chains(sampler, name):
+    driver = choose(sampler, MODELS[name]())
+    positions, tuning = driver.start(0, 2)
+
+    def step(key, position, data, tuning):
+        state = driver.kernel.init(key, 10, position, (data, tuning), {})
+        return driver.record(driver.kernel.sample(state, (data, tuning), {}), data, tuning)
+
+    keys = np.zeros((2, 2), np.uint32)
+    assert_lowers_for_cuda(jax.vmap(step, (0, 0, None, None)), keys, positions, driver.data, tuning)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has an accelerator")
+@pytest.mark.parametrize(
+    ("device", "message"), [("gpu", 'no .gpu. device.*"cuda"'), ("gup", "no kind of device")]
+)
+def test_an_absent_device_is_a_clear_error(device, message):
+    with pytest.raises(pt.InputError, match=message):
+        pt.sample(tiny.model(), device=device)
+
+
+RUN = """
+import sys
+import ptainfer as pt
+from tests.inference import tiny
+if len(sys.argv) > 2:
+    from ptainfer.inference.chains import join
+    join(sys.argv[2], 2, int(sys.argv[3]))
+pt.sample(tiny.model(), 40, out=sys.argv[1], **tiny.SETTINGS)
+"""
+
+
+@pytest.fixture(scope="module")
+def one_device():
+    first = jax.devices("cpu")[:1]
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(pt.PtainferWarning):
+        patch.setattr("ptainfer.inference.chains.find_devices", lambda _: first)
+        return pt.sample(tiny.model(), 40, **tiny.SETTINGS)["posterior"].to_dataset()
+
+
+@pytest.mark.skipif(len(jax.devices("cpu")) < 2, reason="JAX has one CPU device")
+def test_chains_on_several_devices_equal_those_on_one(one_device):
+    assert (
+        pt.sample(tiny.model(), 40, device="cpu", **tiny.SETTINGS)["posterior"]
+        .to_dataset()
+        .equals(one_device)
+    )
+
+
+def test_chains_in_two_processes_equal_those_in_one(one_device, tmp_path):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("JAX's collectives listen at the host's name, which is not a loopback address here")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    both = [tiny.launch("-c", RUN, tmp_path, address, rank, JAX_NUM_CPU_DEVICES="3") for rank in range(2)]
+    for status, output in tiny.wait(*both):
+        assert status == 0, output
+    assert pt.read_posterior(tmp_path)["posterior"].to_dataset().equals(one_device)
+
+
+def test_vectorised_chains_take_the_steps_of_chains_in_turn():
+    driver, found = choose("auto", tiny.model()), []
+    positions, tuning = driver.start(5, 3)
+    for vectorise in (False, True):
+        chains = Chains(driver, 3, tiny.SETTINGS["warmup"], "cpu")
+        chains._vectorise = vectorise
+        found.append(chains.advance(chains.init(5, positions, tuning), tuning, 10)[1]["x"])
+    assert np.ptp(found[0], axis=1).max() > 0
+    np.testing.assert_allclose(*found, rtol=1e-8)
