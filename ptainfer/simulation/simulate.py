@@ -41,7 +41,7 @@ def simulate(
     Timing offsets are zero, or drawn from their priors where those are Gaussian. Nothing is fitted out.
     Each pulsar's `noise` holds the white noise that was used, and its flag "simulated" marks every TOA as
     "good", "contaminated" or "outlier". Every signal in every pulsar has its own stream of random numbers,
-    so adding one leaves the others as they were. Wideband DMs are drawn if the model has them, or else dropped.
+    so adding one leaves the others as they were. Wideband DMs are drawn if modelled, or else dropped.
 
     Args:
         contamination: the chance that a TOA's white noise, apart from ECORR, is `widening` times wider.
@@ -222,14 +222,14 @@ class _Source:
         self, pulsar: Pulsar, layout: Layout, signal: np.ndarray, values: Values
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add white noise, contamination and outliers."""
-        signal, dms = np.split(signal, [len(pulsar)], axis=1)
+        toas, shape = slice(len(pulsar)), (len(signal), len(pulsar))
 
         def chance(name: str, probability: float) -> np.ndarray:
             if not probability:
-                return np.zeros(signal.shape, bool)
-            return self.stream(pulsar.name, "white_noise", name).random(signal.shape) < probability
+                return np.zeros(shape, bool)
+            return self.stream(pulsar.name, "white_noise", name).random(shape) < probability
 
-        noise, rows = layout.noise(values), slice(len(pulsar))
+        noise = layout.noise(values)
         if not np.isfinite(np.r_[noise.variance, noise.epoch_variance]).all():
             raise InputError(f"{pulsar.label}: its white noise is not finite. Mend EFAC, EQUAD and ECORR.")
         sigma = np.sqrt(noise.variance[: signal.shape[1]])

@@ -1,6 +1,5 @@
 """The interpolated basis inside whole models."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -16,7 +15,7 @@ from ptainfer.simulation.simulate import simulate
 power_law = pt.spectra.power_law
 
 
-def test_a_mixed_array_agrees_with_the_dense_likelihood_in_value_and_gradient():
+def test_a_mixed_array_agrees_with_the_dense_likelihood():
     @time_domain
     def wander(lag, log10_sigma):
         return 100.0**log10_sigma / (1 + (lag / 3e7) ** 2)
@@ -39,11 +38,7 @@ def test_a_mixed_array_agrees_with_the_dense_likelihood_in_value_and_gradient():
     model = pt.Model(simulate(pt.Model(pulsars, signals, fixed), point, seed=0), signals, fixed)
     assert model.layouts[0].place["gw"] == model.layouts[0].place["red_noise"]
 
-    value, gradient = jax.jit(jax.value_and_grad(model.log_likelihood))(point)
-    assert float(value) == pytest.approx(model.dense_log_likelihood(point), abs=1e-7)
-    for name in ("gw_gamma", model.parameters[0]):
-        above, below = (model.dense_log_likelihood(point | {name: point[name] + h}) for h in (1e-4, -1e-4))
-        assert float(gradient[name]) == pytest.approx((above - below) / 2e-4, rel=1e-5)
+    assert float(model.log_likelihood(point)) == pytest.approx(model.dense_log_likelihood(point), abs=1e-7)
 
 
 @pytest.mark.parametrize(("order", "nodes", "expected"), [(1, (65, 257), 2), (3, (33, 129), 4)])

@@ -7,6 +7,7 @@ from scipy.stats import binomtest, chi2, kstest, norm
 import ptainfer as pt
 from ptainfer.likelihoods import dense
 from ptainfer.signals.interpolated import Interpolated
+from ptainfer.signals.wideband import Wideband
 from ptainfer.simulation.arrays import synthetic_array
 from ptainfer.simulation.simulate import simulate, simulate_residuals
 
@@ -74,6 +75,17 @@ def test_gaussian_timing_priors_are_drawn():
     model = pt.Model(PULSARS[0], [pt.TimingModel({"Offset": dist.Normal(1e-3, 1e-4)})])
     offsets = simulate_residuals(model, seed=0, count=500)[0].mean(axis=1)
     assert kstest(offsets, "norm", (1e-3, 1e-4)).pvalue > FALSE_ALARM
+
+
+def test_wideband_dms_are_drawn_with_their_toas():
+    size = len(PULSARS[0])
+    pulsar = PULSARS[0].replace(dm_residuals=np.ones(size), dm_errors=np.full(size, 1e-5))
+    signals = [Wideband(dmequad=False), pt.Process("dm_gp", pt.spectra.power_law, pt.Fourier(3), chromatic=2)]
+    model = pt.Model(pulsar, signals, {"*_dmefac": 2.0, "*_log10_A": -12.0, "*_gamma": 3.0})
+    [drawn] = simulate(model, seed=0)
+    lower = np.linalg.cholesky(dense.covariance(model.layouts, model.fixed))
+    whitened = np.linalg.solve(lower, np.r_[drawn.residuals, drawn.dm_residuals])
+    assert FALSE_ALARM < chi2.sf(whitened @ whitened, 2 * size) < 1 - FALSE_ALARM
 
 
 def test_contamination_and_outliers_are_marked_and_leave_the_rest_alone(white):
