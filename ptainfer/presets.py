@@ -6,12 +6,13 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, Literal
 
 import numpyro.distributions as dist
 
-from ptainfer.data.noise import NoiseFile, is_white
+from ptainfer.data.noise import is_white
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.errors import InputError, listing
 from ptainfer.model import Model, Params, as_pulsars
@@ -21,6 +22,7 @@ from ptainfer.signals.delay import Delay
 from ptainfer.signals.delays import exponential_dip
 from ptainfer.signals.parameters import declare
 from ptainfer.signals.process import Process
+from ptainfer.signals.registry import overridden
 from ptainfer.signals.signal import AnyPulsar, Signal, with_toas
 from ptainfer.signals.spectra import power_law
 from ptainfer.signals.timing_model import TimingModel
@@ -200,10 +202,11 @@ def with_fixed_noise(
         WhiteNoise(equad=equad, ecorr=ecorr, pulsars=names if len(kinds) > 1 else None)
         for (equad, ecorr), names in kinds.items()
     ]
-    values = {name: value for name, value in values.items() if name not in (priors or {})}
-    settings = NoiseFile(values | dict(fixed or {}), source=getattr(noise, "source", "") or "The white noise")
+    source = getattr(noise, "source", "") or "The white noise"
+    settings = overridden(values, source, fixed or {}, priors or {})
     model = Model(pulsars, [TimingModel(), *white, *signals], settings, priors)
-    if missing := [name for name in model.parameters if is_white(name) and name not in (priors or {})]:
+    free = [name for name in model.parameters if is_white(name)]
+    if missing := [name for name in free if not any(fnmatchcase(name, key) for key in priors or {})]:
         raise InputError(
             f"{origins[str(model.packing.free[missing[0]].pulsar)]}: has no entry for {listing(missing)}. "
             "Add them (`ptainfer noise` estimates them), or give them priors to leave them free."

@@ -69,8 +69,8 @@ class Layout:
         self.wideband = next(iter(self.of_type(WidebandTerm)), None)
         if self.wideband is None and is_wideband(pulsar):
             warn(
-                f"{pulsar.label}: this model leaves out its wideband DMs, and with them most of what is known "
-                "about dispersion. Add the signal Wideband()."
+                f"{pulsar.label}: this model leaves out its wideband DMs, and with them most of what is "
+                "known about dispersion. Add the signal Wideband()."
             )
         self._widest: dict[Hashable, ProcessTerm] = {}
         for term in self.processes:

@@ -79,17 +79,20 @@ def _box(size: int) -> Uniform:
     return Uniform(-np.ones(size), np.ones(size))
 
 
+@partial(jax.jit, static_argnames="correlation")
+def _matrix(correlation: Correlation, points: Array, values: Mapping[str, Array]) -> Array:
+    def pair(a: Position, b: Position) -> Array:
+        return jnp.asarray(correlation(a, b, **values), dtype=float)
+
+    return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(points, points)
+
+
 def matrix(
     correlation: Correlation, positions: Float[np.ndarray, "p 3"], values: Mapping[str, Array] | None = None
 ) -> Float[Array, "p p"]:
     """The correlation of every pair of positions, each with itself included."""
-    points = jnp.asarray(positions)
-
-    def pair(a: Position, b: Position) -> Array:
-        return jnp.asarray(correlation(a, b, **(values or {})), dtype=float)
-
     try:
-        return jax.jit(jax.vmap(jax.vmap(pair, (None, 0)), (0, None)))(points, points)
+        return _matrix(correlation, jnp.asarray(positions), dict(values or {}))
     except jax.errors.JAXTypeError:
         if values:
             raise

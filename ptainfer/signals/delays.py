@@ -139,5 +139,5 @@ def continuous_wave(
 def burst_with_memory(
     toas: Array, position: Array, log10_A: Array, t0: Array, costheta: Array, phi: Array, pol: Array
 ) -> Array:
-    """A lasting strain A that reaches the Earth at t0: A (F₊ cos 2pol + F× sin 2pol) (t - t0) from then on."""
+    """A lasting strain A that reaches the Earth at t0: A (F₊ cos 2pol + F× sin 2pol) (t - t0) after it."""
     return 10.0**log10_A * response(position, costheta, phi, -pol).plus * jnp.maximum(toas - t0 * DAY, 0.0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from ptainfer.data.noise import is_white
+from ptainfer.data.noise import NoiseFile, is_white
 from ptainfer.errors import InputError, suggest
 from ptainfer.signals.parameters import Parameter
 
@@ -85,8 +85,14 @@ class Registry:
             for key in keys:
                 if (kind, key) in self._used or self._of_other_pulsar(key):
                     continue
-                place = self.noise_file if kind == "fixed" and self.noise_file else f"`{kind}`"
+                place = self._place(key) if kind == "fixed" else "`priors`"
                 raise InputError(f"{place}: {key!r} is not a parameter of this model.{self._remedy(key)}")
+
+    def _place(self, key: str) -> str:
+        """Where a fixed value came from, for a message."""
+        fixed = self._settings["fixed"]
+        own = any(fnmatchcase(key, each) for each in getattr(fixed, "own", ()))
+        return self.noise_file if self.noise_file and not own else "`fixed`"
 
     def _fix(self, parameter: Parameter, value: Any) -> Parameter:
         try:
@@ -99,7 +105,7 @@ class Registry:
         if not (absent or np.isfinite(array).all()) or not positive:
             wanted = f"{parameter.shape[0]} finite numbers" if parameter.shape else "a finite number"
             raise InputError(
-                f"{self.noise_file or '`fixed`'}: {parameter.name} is {value!r}. "
+                f"{self._place(parameter.name)}: {parameter.name} is {value!r}. "
                 f"Give {wanted if positive else 'a positive number'}."
             )
         return replace(parameter, value=array, shape=array.shape, prior=None)
@@ -127,6 +133,21 @@ class Registry:
             if key.endswith(ending) and not any(name.endswith(ending) for name in self._known):
                 return f" Declare WhiteNoise({option}), or remove the entry."
         return f"{suggest(key, self._known)} Correct or remove the entry."
+
+
+class _Merged(NoiseFile):
+    own: tuple[str, ...]  # the keys that are not from the file
+
+
+def overridden(
+    noise: Mapping[str, Any], source: str, fixed: Mapping[str, Any], priors: Mapping[str, Any]
+) -> NoiseFile:
+    """`fixed`, with the values from a noise file of which neither it nor `priors` speaks."""
+    patterns = [key for key in (*fixed, *priors) if "*" in key]
+    kept = (name for name in noise if name not in priors and not any(fnmatchcase(name, p) for p in patterns))
+    merged = _Merged({name: noise[name] for name in kept} | dict(fixed), source)
+    merged.own = tuple(fixed)
+    return merged
 
 
 def _free(parameter: Parameter, prior: Any) -> Parameter:

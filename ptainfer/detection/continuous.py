@@ -1,0 +1,154 @@
+"""The Fp and Fe statistics for a continuous wave of constant frequency.
+
+Each is the log-likelihood ratio at the best linear amplitudes (Ellis, Siemens and Creighton, "Optimal
+strategies for continuous gravitational wave detection in pulsar timing arrays"): ½ b'G⁻¹b, where b = A'C⁻¹r
+and G = A'C⁻¹A for templates A. Without a wave, twice that is χ² with a degree of freedom per amplitude.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.stats
+from numpy.typing import ArrayLike
+
+from ptainfer.errors import InputError
+from ptainfer.likelihoods.layout import Layout
+from ptainfer.linalg.roots import root
+from ptainfer.model import Model, Params
+from ptainfer.signals.signal import Values, with_toas
+from ptainfer.signals.waves import response
+
+ABSORBED = 1e-14  # a template with less of its power left than this is lost in round-off
+BLOCK = 128  # frequencies at a time
+HIGHEST = 1e-3  # Hz; anything above is in the wrong unit
+
+
+@dataclass(frozen=True)
+class FStatistic:
+    """An F statistic at each frequency, and for Fe along a second axis at each sky position.
+
+    Attributes:
+        degrees: the number of amplitudes fitted, less any that the timing model absorbs.
+    """
+
+    frequencies: np.ndarray
+    value: np.ndarray
+    degrees: np.ndarray
+
+    @property
+    def false_alarm(self) -> np.ndarray:
+        """The chance of so high a value from the model's noise, for one trial: a search makes many."""
+        return np.where(
+            self.degrees > 0, scipy.stats.chi2.sf(2 * self.value, np.maximum(self.degrees, 1)), 1.0
+        )
+
+
+def fp_statistic(model: Model, params: Params, frequencies: ArrayLike) -> FStatistic:
+    """Fit a sinusoid of its own amplitude and phase in each pulsar, which allows for any pulsar term.
+
+    Args:
+        model, params: the noise, under which the pulsars must be independent. Delays are subtracted.
+        frequencies: of the wave, in Hz.
+    """
+    hertz, sinusoids = _sinusoids(model, params, frequencies, "Fp")
+    value, degrees = _maximum(*sinusoids)
+    return FStatistic(hertz, value.sum(axis=0), degrees.sum(axis=0))
+
+
+def fe_statistic(
+    model: Model, params: Params, frequencies: ArrayLike, *, costheta: ArrayLike, phi: ArrayLike
+) -> FStatistic:
+    """Fit the four amplitudes of the Earth term, coherently over the array, at each sky position.
+
+    Args:
+        costheta, phi: the sine of the declination, and the right ascension in radians, of each position.
+    """
+    sky = np.atleast_1d(np.asarray(costheta, float)), np.atleast_1d(np.asarray(phi, float))
+    if (
+        sky[0].ndim > 1
+        or sky[0].shape != sky[1].shape
+        or not np.all((abs(sky[0]) <= 1) & np.isfinite(sky[1]))
+    ):
+        raise InputError("Fe: give one costheta, from -1 to 1, and one finite phi for each sky position.")
+    for pulsar in (each for each in model.pulsars if each.position is None):
+        raise InputError(
+            f"{pulsar.label}: Fe needs the sky position, which these data lack. Give `position`."
+        )
+    hertz, sinusoids = _sinusoids(model, params, frequencies, "Fe")
+    antenna = jax.vmap(lambda position: response(position, *map(jnp.asarray, sky)))(
+        jnp.array([pulsar.position for pulsar in model.pulsars])
+    )
+    patterns = np.stack([antenna.plus, antenna.cross], axis=-1)
+    pairs = patterns[..., None] * patterns[..., None, :]
+    found = [
+        _maximum(
+            np.einsum("psab,pij->saibj", pairs, gram, optimize=True).reshape(-1, 4, 4),
+            np.einsum("psa,pi->sai", patterns, projection).reshape(-1, 4),
+            whole @ (patterns**2).sum(axis=-1),
+        )
+        for gram, projection, whole in zip(*(each.swapaxes(0, 1) for each in sinusoids), strict=True)
+    ]
+    return FStatistic(hertz, *map(np.array, zip(*found, strict=True)))
+
+
+class _Sinusoids(NamedTuple):
+    """G and b of a sine and a cosine, and their power under white noise alone."""
+
+    gram: np.ndarray
+    projection: np.ndarray
+    whole: np.ndarray
+
+
+def _maximum(gram: np.ndarray, projection: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    sizes, axes = np.linalg.eigh(gram)
+    kept = sizes > ABSORBED * whole[..., None]
+    along = np.einsum("...ij,...i->...j", axes, projection)
+    return 0.5 * np.sum(kept * along**2 / np.where(kept, sizes, 1.0), axis=-1), kept.sum(axis=-1)
+
+
+def _sinusoids(
+    model: Model, params: Params, frequencies: ArrayLike, name: str
+) -> tuple[np.ndarray, _Sinusoids]:
+    """The frequencies, and the products along axes of pulsars and frequencies."""
+    model.require_gaussian(name)
+    hertz = np.atleast_1d(np.asarray(frequencies, float))
+    if hertz.ndim > 1 or not hertz.size or not np.all((hertz > 0) & (hertz < HIGHEST)):
+        raise InputError(f"{name}: give a list of positive frequencies in Hz, such as 1e-8.")
+    for term in (t for layout in model.layouts for t in layout.processes if t.process.correlated):
+        raise InputError(
+            f"{name} needs pulsars whose noise is independent, and {term.name} is correlated. "
+            "Give it `correlations.uncorrelated`, as `presets.curn` does."
+        )
+    values = model.packing.values(params)
+    parts = [_in_pulsar(layout, values, hertz, name) for layout in model.layouts]
+    return hertz, _Sinusoids(*map(np.array, zip(*parts, strict=True)))
+
+
+def _in_pulsar(layout: Layout, values: Values, hertz: np.ndarray, name: str) -> _Sinusoids:
+    """x'C⁻¹y is the inner product of what least squares on [M, F S; 0, I] leaves of whitened x and y."""
+    pulsar, noise, rows = with_toas(layout.pulsar, name), layout.noise(values), layout.rows
+    blocks = [rows.design]
+    for term in layout.processes:
+        columns, factor = layout.columns(term, values), np.asarray(root(term.covariance(values)))
+        blocks.append(columns @ factor if factor.ndim == 2 else columns * factor)
+    system = noise.whiten(np.column_stack(blocks))
+    if not np.isfinite(system).all():
+        raise InputError(f"{pulsar.label}: the covariance is not finite at this point. Check the values.")
+    priors = np.eye(system.shape[1])[rows.design.shape[1] :]
+    basis = scipy.linalg.qr(np.vstack([system, priors]), mode="economic")[0]
+
+    def left(white: np.ndarray) -> np.ndarray:
+        return np.pad(white, ((0, len(priors)), (0, 0))) - basis @ (basis[: len(white)].T @ white)
+
+    data = rows.values - sum(layout.delay(term, values) for term in layout.delays)
+    misfit, parts = left(noise.whiten(data[:, None]))[:, 0], []
+    for block in np.split(hertz, range(BLOCK, len(hertz), BLOCK)):
+        phase = 2 * np.pi * np.outer(pulsar.toas, block)
+        white = noise.whiten(layout.pad(np.stack([np.sin(phase), np.cos(phase)], -1).reshape(len(phase), -1)))
+        pairs = left(white).T.reshape(len(block), 2, -1)
+        parts.append((pairs @ pairs.swapaxes(1, 2), pairs @ misfit, (white**2).sum(0).reshape(-1, 2).sum(1)))
+    return _Sinusoids(*map(np.concatenate, zip(*parts, strict=True)))
