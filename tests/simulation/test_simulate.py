@@ -74,7 +74,7 @@ def test_pulsars_carry_the_white_noise_that_was_used(model, white):
 def test_gaussian_timing_priors_are_drawn():
     model = pt.Model(PULSARS[0], [pt.TimingModel({"Offset": dist.Normal(1e-3, 1e-4)})])
     offsets = simulate_residuals(model, seed=0, count=500)[0].mean(axis=1)
-    assert kstest(offsets, "norm", (1e-3, 1e-4)).pvalue > FALSE_ALARM
+    assert kstest(offsets, norm(1e-3, 1e-4).cdf).pvalue > FALSE_ALARM
 
 
 def test_wideband_dms_are_drawn_with_their_toas():
