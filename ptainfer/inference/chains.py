@@ -26,8 +26,8 @@ def find_devices(device: str | None) -> list[Any]:
         if device not in ("gpu", "cuda", "rocm", "tpu"):
             raise InputError(f'There is no kind of device {device!r}. Choose "cpu" or "gpu".') from error
         raise InputError(
-            f"JAX finds no {device!r} device here, only {jax.default_backend()!r}. For an NVIDIA GPU, install "
-            'the extra "cuda" and check the driver; otherwise use --device cpu.'
+            f"JAX finds no {device!r} device here, only {jax.default_backend()!r}. For an NVIDIA GPU, "
+            'install the extra "cuda" and check the driver; otherwise use --device cpu.'
         ) from error
 
 
@@ -110,7 +110,7 @@ class Chains:
         return jax.lax.fori_loop(0, draws, step, (state, blank))
 
     def _compile(self, function: Callable[..., Any], shared: int) -> Callable[..., Any]:
-        """Map a function over the chains in its first argument; the other `shared` ones are the same for all."""
+        """Map a function over the chains in its first argument; the `shared` others are the same for all."""
 
         def on_device(states: Any, *args: Any) -> Any:
             if self._vectorise:

@@ -35,14 +35,14 @@ def test_each_command_has_help_and_refuses_an_unknown_option(name, capsys):
     ("line", "message"),
     [
         ("noise absent.feather", "absent.feather"),
-        ("noise empty.feather --out empty.feather", "cannot hold results"),
-        ("noise empty.feather --out empty.feather/below", "cannot hold results"),
-        (f"noise empty.feather --out {'x' * 300}", "too long"),
+        ("noise bad.feather --out bad.feather", "cannot hold results"),
+        ("noise bad.feather --out bad.feather/below", "cannot hold results"),
+        (f"noise bad.feather --out {'x' * 300}", "too long"),
         (f"noise {'x' * 300}", "xxx"),
-        ("noise empty.feather --device abacus", "abacus"),
-        ("noise empty.feather --resume --overwrite", "Give only one"),
-        ("noise empty.feather", "empty.feather"),
-        ("demo --out empty.feather", "cannot hold results"),
+        ("noise bad.feather --device abacus", "abacus"),
+        ("noise bad.feather --resume --overwrite", "Give only one"),
+        ("noise bad.feather", "bad.feather"),
+        ("demo --out bad.feather", "cannot hold results"),
         ("--processes 2 demo", "go together"),
         ("--processes 2", "No command"),
         ("--coordinator 127.0.0.1 --processes 2 --process-id 0 demo", "HOST:PORT"),
@@ -52,7 +52,7 @@ def test_each_command_has_help_and_refuses_an_unknown_option(name, capsys):
 )
 def test_a_mistake_ends_in_one_message(line, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "empty.feather").touch()
+    (tmp_path / "bad.feather").write_text("not a pulsar")
     assert tiny.command(*line.split()) == 2
     said = capsys.readouterr().err
     assert said.startswith("error: ") and message in said and said.count("\n") == 1

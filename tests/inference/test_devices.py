@@ -36,6 +36,7 @@ MODELS = {
     "hd": lambda: pt.presets.hd(*array(), red=3, common=2),
     "interpolated": lambda: pt.presets.hd(*array(), red=pt.Interpolated(7), common=pt.Interpolated(7)),
     "white noise": lambda: pt.presets.single_pulsar(array()[0][0], red=3, dm=2),
+    "outliers": lambda: pt.Model(array()[0][0], [*MODELS["white noise"]().signals, pt.Outliers()]),
     "moving columns": lambda: pt.Model(
         array()[0][0],
         [
@@ -61,19 +62,23 @@ def test_the_check_sees_what_a_gpu_cannot_run(call):
         "callback": lambda x: jax.pure_callback(np.sin, shape, x),
         "kernel": jax.ffi.ffi_call("a_cpu_kernel", shape),
     }
-    with pytest.raises((AssertionError, ValueError, NotImplementedError), match="callback|a_cpu_kernel"):
+    with pytest.raises((AssertionError, ValueError, NotImplementedError), match="(?i)callback|a_cpu_kernel"):
         assert_lowers_for_cuda(functions[call], np.ones(2))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "outliers"])
 def test_each_gradient_lowers_for_cuda(name):
     model = MODELS[name]()
     point = {name: np.zeros(2) for name in model.parameters}
     assert_lowers_for_cuda(jax.vmap(jax.value_and_grad(model.log_likelihood)), point)
 
 
-@pytest.mark.parametrize(("sampler", "name"), [("nuts", "curn"), ("auto", "hd"), ("auto", "white noise")])
+@pytest.mark.parametrize(
+    ("sampler", "name"),
+    [("nuts", "curn"), ("auto", "hd"), ("auto", "white noise"), ("auto", "outliers"), ("nuts", "outliers")],
+)
 def test_each_step_lowers_for_cuda_vectorised_over_chains(sampler, name):
+    """A step holds its likelihood's gradient, so this covers the hierarchical likelihood too."""
     driver = choose(sampler, MODELS[name]())
     positions, tuning = driver.start(0, 2)
 

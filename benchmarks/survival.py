@@ -1,0 +1,83 @@
+"""Kill runs at random moments, resume them, and compare their draws with an unbroken run's.
+
+A run is killed and resumed until it finishes; then another begins, until all the kills are made.
+"""
+
+import json
+import multiprocessing
+import os
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import ptainfer as pt
+from benchmarks.common import parser, print_table
+
+WARMUP, DRAWS = 1000, 1500
+
+
+def work(folder: Path) -> None:
+    """Start or resume the run: three pulsars with red noise and a common process, so NUTS and jumps."""
+    warnings.simplefilter("ignore", pt.PtainferWarning)
+    rng = np.random.default_rng(0)
+    array = pt.synthetic_array(3, seed=0, years=8, cadence=90, frequencies=[1400])
+    psrs = [
+        p.replace(residuals=p.errors * rng.normal(size=len(p)) + 1e-6 * np.sin(p.toas / 3e7)) for p in array
+    ]
+    model = pt.presets.curn(psrs, {f"{p.name}_band1400_efac": 1.0 for p in psrs}, red=3, common=2)
+    pt.sample(model, DRAWS, out=folder, warmup=WARMUP, resume=True, progress=False)
+
+
+def saved(folder: Path) -> int | None:
+    """The draws in the checkpoint, warm-up included."""
+    if not (folder / "checkpoint.npz").exists():
+        return None
+    with np.load(folder / "checkpoint.npz") as stored:
+        return json.loads(stored["header"].tobytes())["done"]
+
+
+def attempt(folder: Path, rng: np.random.Generator | None) -> bool:
+    """Run to the end, or with `rng` to within 2 s of the start or of the first progress. True if killed."""
+    process = multiprocessing.get_context("forkserver").Process(target=work, args=(folder,))
+    before = saved(folder) or 0
+    process.start()
+    if rng is not None:
+        progress = rng.random() < 0.8
+        while progress and process.is_alive() and (saved(folder) or 0) == before:
+            time.sleep(0.05)
+        process.join(rng.uniform(0, 2))
+        process.kill()
+    process.join()
+    if process.exitcode not in (0, -9):
+        raise SystemExit(f"The run in {folder} failed.")
+    return process.exitcode == -9
+
+
+def main() -> None:
+    wanted = 2 if parser(__doc__).parse_args().quick else 20
+    rng, rows, kills = np.random.default_rng(0), [], 0
+    multiprocessing.set_forkserver_preload(["ptainfer", "numpyro", "optax", "xarray", "arviz_stats.base"])
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{scratch}/compiled")
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        attempt(Path(scratch, "unbroken"), None)
+        unbroken = pt.read_posterior(Path(scratch, "unbroken"))
+        while kills < wanted:
+            folder, moments = Path(scratch, str(len(rows))), []
+            while attempt(folder, rng if kills < wanted else None):
+                kills += 1
+                moments.append(saved(folder))
+            tree = pt.read_posterior(folder)
+            same = all(tree[g].to_dataset().equals(unbroken[g].to_dataset()) for g in unbroken.children)
+            rows.append((len(moments), ", ".join(map(str, moments)), "identical" if same else "DIFFERENT"))
+            print(*rows[-1], sep="; ", flush=True)
+    print_table(("Kills", f"Draws saved at each ({WARMUP} warm-up, then {DRAWS})", "Result"), rows)
+    if any(row[-1] != "identical" for row in rows):
+        raise SystemExit(1)
+
+
+if __name__ == "__main__":
+    main()
