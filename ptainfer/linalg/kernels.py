@@ -13,7 +13,7 @@ BESSEL_DECAY = 64.0  # the integrand is followed until it has fallen by this man
 
 def exponential(lag: ArrayLike, variance: ArrayLike, length: ArrayLike) -> Array:
     """The kernel of S = 4 variance length / (1 + (2π f length)²)."""
-    return variance * jnp.exp(-jnp.abs(lag) / length)
+    return jnp.exp(-jnp.abs(lag) / length) * variance
 
 
 def matern32(lag: ArrayLike, variance: ArrayLike, length: ArrayLike) -> Array:

@@ -54,7 +54,7 @@ def post_fit_kernel(x: ArrayLike, y: ArrayLike, gamma: ArrayLike) -> Array:
     m, e = _nearest_pole(gamma, 1, 2)
 
     # The shape vanishes at the pole, so near it shape / e is the mean slope between the two.
-    def add_slope(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_slope(total: Array, point: tuple[Array, ...]) -> tuple[Array, None]:
         slope = jax.jvp(lambda z: _post_fit_shape(x, y, z), (2 * m + point[0] * e,), (jnp.ones(()),))[1]
         return total + point[1] * slope, None
 
@@ -116,7 +116,7 @@ def _cut_off_series(q: Array, gamma: Array) -> Array:
 def _cut_off_contour(q: Array, gamma: Array) -> Array:
     """The same integral along u = 1 + is, where it decays and does not oscillate."""
 
-    def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, point: tuple[Array, ...]) -> tuple[Array, None]:
         s = point[0] / q
         return total - point[1] * (1 + s**2) ** (-gamma / 2) * jnp.sin(q - gamma * jnp.arctan(s)), None
 

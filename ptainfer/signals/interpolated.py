@@ -116,9 +116,9 @@ def even_density(
 
     It is zero below `lowest`, and at zero frequency if it diverges there.
     """
-    skipped = max(np.count_nonzero(rule.frequencies < lowest), diverges_at_zero(spectrum, values))
+    skipped = max(int(np.sum(rule.frequencies < lowest)), int(diverges_at_zero(spectrum, values)))
     frequencies = np.maximum(rule.frequencies[skipped:], NEAR_ZERO) / length
-    return jnp.concatenate([jnp.zeros(int(skipped)), evaluate(spectrum, frequencies, values) / length])
+    return jnp.concatenate([jnp.zeros(skipped), evaluate(spectrum, frequencies, values) / length])
 
 
 class InterpolatedGrid(Grid):

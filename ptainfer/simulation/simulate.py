@@ -99,7 +99,7 @@ def simulate_residuals(
 
 
 @eqx.filter_jit
-def _prior_root(grid: Grid, spectrum: Spectrum, values: Mapping[str, np.ndarray]) -> Array:
+def _prior_root(grid: Grid, spectrum: Spectrum, values: Mapping[str, Array]) -> Array:
     covariance = grid.covariance(spectrum, values)
     return root(covariance) + 0 * covariance  # a NaN in the covariance must survive
 
