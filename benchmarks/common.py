@@ -1,10 +1,13 @@
 """What every benchmark needs: the data folder, a clock, and a table."""
 
 import argparse
+import multiprocessing
 import os
+import resource
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -43,3 +46,23 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in row) + " |")
     print(flush=True)
+
+
+def isolated(function: Callable[..., Any], *arguments: Any, **environment: str) -> Any:
+    """Call a function in a new process, so that its compile time and peak memory are its own."""
+    before = dict(os.environ)
+    os.environ.update(environment)
+    try:
+        with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *arguments).result()
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+def peak_memory() -> float:
+    """The most resident memory that this process has held, in GB."""
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would include the parent's peak
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

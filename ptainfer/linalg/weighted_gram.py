@@ -7,7 +7,6 @@ computed once, replaces the pass over all rows.
 
 import equinox as eqx
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float, Int
 
 TOLERANCE = 1e-12
@@ -15,18 +14,28 @@ ROWS_PER_GRAM = 6  # reading one stored Gram matrix costs about as much as multi
 
 
 def skeleton(variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows j and coefficients C such that w_i = Σ_j C_ji w_j, for any a > 0 and b >= 0."""
-    low, high = np.log(variances.min()), np.log(variances.max())
-    ratios = np.exp(np.r_[low - 30, np.arange(low - 6, high + 6, 0.2), high + 30])
-    # Each row of `shares` is a weight vector times σ², scaled to at most 1.
-    shares = variances / (variances + ratios[:, None])
-    shares /= shares.max(axis=1, keepdims=True)
-    triangle, order = scipy.linalg.qr(shares, mode="r", pivoting=True)
-    sizes = np.abs(np.diag(triangle))
-    rank = int(np.sum(sizes > TOLERANCE))
-    coefficients = np.empty((rank, len(variances)))
-    coefficients[:, order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
-    return order[:rank], coefficients * variances[order[:rank], None] / variances
+    """Rows j and coefficients C such that w_i = Σ_j C_ji w_j, for any a > 0 and b >= 0.
+
+    Interpolating 1 / (x + y) at nodes x_j, by a rational function of x with poles at -y_j, has a relative
+    error of exactly r(x) / r(-y), with r(x) = Π (x - x_j) / (x + y_j). Each new node and pole goes where that
+    is worst.
+    """
+    x = variances / variances.min()
+    y = np.r_[0.0, np.exp(np.arange(-8, np.log(x.max()) + 8, 0.02)), 1e15 * x.max()]
+    at_x, at_y = np.ones(len(x)), np.ones(len(y))  # r(x) and 1 / r(-y), in size
+    rows, poles = [], []
+    while (worst := at_x.max()) * at_y.max() > TOLERANCE:
+        rows.append(at_x.argmax())
+        poles.append(y[at_y.argmax()])
+        at_x *= np.abs(x - x[rows[-1]]) / (x + poles[-1]) / worst
+        at_y *= np.abs(y - poles[-1]) / (y + x[rows[-1]]) * worst
+    coefficients = np.ones((len(rows), len(x)))
+    nodes = x[rows, None]
+    for j, (node, pole) in enumerate(zip(x[rows], poles, strict=True)):
+        other = np.arange(len(rows)) != j
+        coefficients *= (nodes + pole) / (x + pole)
+        coefficients[other] *= (x - node) / (nodes[other] - node)
+    return np.array(rows), coefficients
 
 
 class WeightedGram(eqx.Module):

@@ -1,0 +1,81 @@
+import shutil
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax.test_util import check_grads
+from scipy.stats import multivariate_normal
+
+from ptainfer import runtime
+from ptainfer.linalg import lanes, woodbury
+
+
+def problem(batch, size, dense, seed=0):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(batch, size, max(size // 2, 1)))  # a singular prior
+    prior = root @ root.mT / size if dense else rng.random((batch, size))
+    return np.triu(rng.normal(size=(batch, size, size))), prior, rng.normal(size=(batch, size))
+
+
+def exact(factor, prior, data):
+    covariance = np.eye(len(data)) + factor @ (np.diag(prior) if prior.ndim == 1 else prior) @ factor.T
+    solution, gram = np.linalg.solve(covariance, data), factor.T @ np.linalg.solve(covariance, factor)
+    density = multivariate_normal.logpdf(data, cov=covariance) + len(data) / 2 * np.log(2 * np.pi)
+    return density, solution, factor.T @ solution, np.diag(gram), gram
+
+
+def check(found, arrays, leading):
+    for p, expected in enumerate(map(exact, *arrays)):
+        for part, truth in zip(found, (*expected[:4], expected[4][:leading, :leading]), strict=True):
+            np.testing.assert_allclose(part[p], truth, rtol=1e-10, atol=1e-11)
+
+
+@settings(max_examples=25)
+@given(st.integers(1, 41), st.integers(1, 23), st.booleans(), st.floats(0, 1), st.integers(1, 3))
+def test_the_compiled_kernel_is_exact_for_any_shape(batch, size, dense, share, threads):
+    assert shutil.which("cc") is None or lanes.library() is not None
+    arrays, leading = problem(batch, size, dense), round(share * size)
+    with runtime.threads(threads):
+        check(jax.jit(partial(woodbury._moments, widths=(size, size, leading)))(*arrays), arrays, leading)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_the_portable_path_is_exact(dense):
+    arrays = problem(3, 7, dense)
+    check(jax.jit(partial(woodbury.portable_moments, widths=(7, 7, 4)))(*arrays), arrays, 4)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_first_and_second_derivatives_in_every_argument(dense):
+    @jax.jit
+    def density(factor, prior, data):
+        return woodbury.log_density(jax.numpy.triu(factor), (prior + prior.mT) / 2 if dense else prior, data)
+
+    check_grads(density, problem(3, 4, dense), order=2, modes=["rev"], eps=1e-6)
+
+
+def test_a_failure_stays_in_its_own_lane():
+    factor, prior, data = problem(6, 5, dense=False)
+    prior[2] = -10
+    assert np.isnan(woodbury.log_density(factor, prior, data)).tolist() == [p == 2 for p in range(6)]
+
+
+def test_a_huge_determinant_does_not_overflow():
+    factor, data = np.tile(np.eye(60), (3, 1, 1)), np.zeros((3, 60))
+    np.testing.assert_allclose(woodbury.log_density(factor, data + 1e30, data), -30 * np.log(1e30))
+
+
+def test_everything_works_without_a_compiler(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", str(tmp_path / "absent"))
+    monkeypatch.setenv("PTAINFER_CACHE", str(tmp_path))
+    script = (
+        "import numpy as np; from ptainfer.linalg import lanes, woodbury; assert lanes.library() is None;"
+        "print(woodbury.log_density(np.ones((4, 1, 1)), np.full((4, 1), 3.0), np.full((4, 1), 2.0))[0])"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert float(result.stdout) == pytest.approx(-0.5 - np.log(2), abs=1e-14)
