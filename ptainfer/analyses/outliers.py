@@ -62,7 +62,7 @@ def run(
             pulsar = pulsar.replace(spin_period=spin_period)
         if comment_above is not None and tim is None:
             warn(f"{pulsar.label}: has no tim file, so --comment-above does nothing. See {TABLE}.")
-        model = Model(pulsar, [*presets.single_pulsar(pulsar, **preset).signals, signal])
+        model = presets.single_pulsar(pulsar, extra=[signal], **preset)
         tree = sample(model, out=path, **sampling)
         found, estimate = outlier_probabilities(model, tree), _estimate(pulsar, tree)
 
@@ -85,8 +85,8 @@ def run(
         likely = np.flatnonzero(found.probability > report.LIKELY)
         relative = not all(name in pulsar.timing_values for name in names)
         common.write_summary(path, tree, pulsar=pulsar.name, outliers=likely, values_are_offsets=relative)
-        headline = f"{pulsar.name}: {len(likely)} of {len(pulsar)} TOAs have an outlier probability over {report.LIKELY}."
-        note = f"Rows count from 0, in the input's order. Those with a probability over {report.POSSIBLE} are listed."
+        headline = f"{pulsar.name}: {len(likely)} of {len(pulsar)} TOAs are more likely outliers than not."
+        note = f"Rows count from 0, in the input's order. Probabilities over {report.POSSIBLE} are listed."
         offsets = ["Where the input states no value, this is the offset from it."] * relative
         sections = [
             Section("Outliers", note, figure, *([table] if table.rows else [])),

@@ -122,7 +122,7 @@ def weight_draws(model: Model, posterior: xr.DataTree, sizes: Mapping[str, int])
     blank = np.zeros((posterior["posterior"].sizes["chain"], posterior["posterior"].sizes["draw"], 0))
     if lacking := [name for name, size in sizes.items() if found.get(name, blank).shape[2] != size]:
         raise InputError(
-            f"The posterior lacks this model's weights for {listing(lacking)}. Use one that was sampled under it."
+            f"The posterior lacks this model's weights for {listing(lacking)}. Sample this model."
         )
     return {name: found.get(name, blank) for name in sizes}
 
@@ -130,7 +130,7 @@ def weight_draws(model: Model, posterior: xr.DataTree, sizes: Mapping[str, int])
 def outlier_probabilities(model: Model, posterior: xr.DataTree) -> OutlierProbabilities:
     """Each TOA's probability of being an outlier, from what `sample` gave for this model.
 
-    The error comes from the means of batches of about √draws draws, or of whole chains if they differ by more.
+    The error comes from the means of batches of √draws draws, or of whole chains if they differ more.
     """
     likelihood, pulsar = jax.device_put(likelihood_of(model)), model.pulsars[0]
     if not likelihood.outlier_places:
@@ -157,7 +157,7 @@ def outlier_probabilities(model: Model, posterior: xr.DataTree) -> OutlierProbab
     error = np.max(errors, axis=0) if errors else np.full(likelihood.toas, np.nan)
     if len(unsettled := np.flatnonzero(error > UNSETTLED)):
         warn(
-            f"{pulsar.label}: the outlier probabilities of rows {listing(map(str, unsettled))} (counting from 0) "
+            f"{pulsar.label}: the outlier probabilities of rows {listing(map(str, unsettled))} (from 0) "
             f"have Monte Carlo errors over {UNSETTLED}. Run for longer before you rely on them."
         )
     probability, white, sigma = by_chain.mean(axis=0)

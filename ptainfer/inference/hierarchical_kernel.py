@@ -44,7 +44,7 @@ class JointTuning(NamedTuple):
     """What warm-up learns.
 
     Attributes:
-        edition: counts the frames. ξ means nothing in another frame, so chains draw it afresh when this changes.
+        edition: counts the frames. ξ means nothing in another frame, so chains then draw it afresh.
         doubt: the chance with which a flip picks each row.
         scale: of each entry of u, for NUTS. That of ξ is known to be 1.
     """
@@ -70,8 +70,8 @@ def flip(key: Array, white: Weights, whitening: Whitening, doubt: Array) -> Weig
     """Metropolis-Hastings moves that let a TOA of high leverage become an outlier, or cease to be one.
 
     The fit follows such a TOA closely or ignores it, and gradients do not lead from one state to the other.
-    A move redraws s, the one component of ξ on which the TOA's residual r = σ (z + g s) depends, from an equal
-    mixture of what s would be if the TOA were ignored, if it were believed, and if it alone were believed.
+    A move redraws s, the one component of ξ on which the TOA's residual r = σ (z + g s) depends, from an
+    equal mixture of what s would be if the TOA were ignored, if it were believed, and if it alone were.
     """
     likelihood, setting = whitening.likelihood, whitening.setting
     gaussian = whitening.precision * setting.sigma**2

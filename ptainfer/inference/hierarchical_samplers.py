@@ -84,7 +84,7 @@ class HierarchicalSampler(_JointSampler):
             return tuning
         self._search.frame = tuning.frame
         doubt = self._search.settle(np.median(u, axis=0), window["_weights"][0, -1])
-        # For a Gaussian the spread of u and that of the gradient give the same scale; at a cliff the second is less.
+        # For a Gaussian the spreads of u and of the gradient give one scale; at a cliff the second is less.
         spreads = u.std(axis=0), slope.std(axis=0)
         moved = (spreads[0] > 0) & (spreads[1] > 0)
         scale = np.sqrt(np.divide(*spreads, out=np.asarray(tuning.scale) ** 2, where=moved))

@@ -19,7 +19,7 @@ PINNED = 0.99  # leverage
 
 
 class Fit(NamedTuple):
-    """Each row's σ, its residual and the fit's variance there in units of σ, and its trust given that residual."""
+    """Each row's σ, its residual and the fit's variance in units of σ, and its trust at that residual."""
 
     sigma: np.ndarray
     z: np.ndarray
@@ -92,7 +92,7 @@ class RobustSearch(Search):
         return np.asarray(_weights(self.joint, self.frame, u, white))
 
     def reframe(self, fit: Fit, trust: np.ndarray, pinned: np.ndarray | None = None) -> None:
-        """Every row keeps a trust too small to pull on the fit, so that no timing parameter is left without data."""
+        """Every row keeps a trust too small to pull on the fit, so that no timing parameter lacks data."""
         trust = np.maximum(trust, 0.01 / (1 + fit.z**2))
         trust[self.likelihood.toas :] = 1.0
         self.frame = Frame(self.likelihood, self.cells, fit.sigma, trust, pinned)
@@ -122,7 +122,7 @@ class RobustSearch(Search):
         return u
 
     def settle(self, u: Position, weights: np.ndarray | None = None) -> np.ndarray:
-        """Fit the frame at u by the model's own law, starting from these weights. Returns the doubt of each row.
+        """Fit the frame at u by the model's own law, from these weights. Returns each row's doubt.
 
         Flips go to the rows that have leverage and disagree with the others. A row that alone fixes a
         parameter is pinned: after a flip ξ may be huge there, and must then not be scaled by the white noise.
@@ -145,7 +145,7 @@ class RobustSearch(Search):
         return np.maximum(np.nan_to_num(np.abs(curvature) / 1e-4), 1.0) ** -0.5
 
     def chain_starts(self, count: int, point: Position) -> np.ndarray:
-        """Each is searched for on its own in the present frame; one that ends far below `point` gives way to it."""
+        """Each is found on its own in the present frame; one that ends far below `point` is replaced."""
         self.gaussian = True
         points = self.starts(count, climb=True)
         self.gaussian = False

@@ -1,4 +1,4 @@
-"""A pulsar's columns, arranged so that a product with them costs the same per TOA however many TOAs there are.
+"""A pulsar's columns, arranged so that the cost of a product with them is linear in the TOAs.
 
 Local timing columns, such as DMX, are those that share no row and no epoch. Together they are one number per
 row. The other timing columns are made orthonormal, and the processes' columns F orthogonal to all of them:

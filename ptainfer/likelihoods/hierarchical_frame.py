@@ -3,9 +3,9 @@
 Give row i the precision ω_i. The weights are then Gaussian, N(μ, (L L')⁻¹), and we put weights = μ + L⁻ᵀ ξ.
 That is a change of variables for any ω, so ω decides how fast a sampler mixes and never what it samples.
 
-μ and L follow the spectra, ECORR and delays exactly. For the white noise, ω_i = κ_b trust_i / σ̄_i², with σ̄ and
-the trust fixed beforehand, and one factor κ_b for each band of rows that have like errors in one backend. So all
-sums over rows are made once, and an outlier, whose trust is nearly zero, moves nothing.
+μ and L follow the spectra, ECORR and delays exactly. For the white noise, ω_i = κ_b trust_i / σ̄_i², with σ̄
+and the trust fixed beforehand, and one factor κ_b for each band of rows with like errors in one backend. So
+all sums over rows are made once, and an outlier, whose trust is nearly zero, moves nothing.
 
 The ECORR weights and then the local timing columns are eliminated, each a diagonal block.
 """

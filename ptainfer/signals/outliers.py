@@ -128,8 +128,9 @@ class Outliers(Signal):
         pulsar = with_toas(pulsar, "a model of outliers")
         if self.kind == "uniform" and pulsar.spin_period is None:
             raise InputError(
-                f"{pulsar.label}: outliers are spread over the spin period, which these data do not state. Give "
-                'it in seconds, with --spin-period or pulsar.replace(spin_period=...), or use the kind "gaussian".'
+                f"{pulsar.label}: outliers are spread over the spin period, which these data lack. Give it "
+                "in seconds, with --spin-period or pulsar.replace(spin_period=...), or use the kind "
+                '"gaussian".'
             )
         names = {argument: parameter_name(pulsar.name, "outliers", argument) for argument in KINDS[self.kind]}
         for argument, name in names.items():
@@ -152,5 +153,5 @@ def _check_range(parameter: Parameter, low: float, high: float, zero: bool) -> N
         )
     if not valid:
         raise InputError(
-            f"{parameter.name} must be one number between {low:g} and {high:g}. Keep its value or prior within that."
+            f"{parameter.name} must be one number between {low:g} and {high:g}. Mend its value or prior."
         )

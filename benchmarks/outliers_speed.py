@@ -1,0 +1,98 @@
+"""Outliers in real B1855+09: recovery, time, and ESS per second against plain non-centred coordinates.
+
+Twenty outliers of 8 to 1,000 sigma are added. The non-centred run is spared its long warm-up: it starts in the
+posterior, and its diagonal mass matrix is the posterior variance that the whitened run found.
+"""
+
+import time
+
+import jax
+import numpy as np
+
+import ptainfer as pt
+from benchmarks.common import DATA, parser, print_table
+from ptainfer.inference import choice, results
+from ptainfer.inference.hierarchical import likelihood_of, weight_draws
+from ptainfer.inference.hierarchical_samplers import NonCentredSampler
+from ptainfer.inference.kernels import Nuts
+
+SIGMAS = np.geomspace(8, 1000, 20)
+
+
+def spoil(pulsar, seed=0):
+    """The pulsar with outliers of these many stated errors, and their rows."""
+    rng = np.random.default_rng(seed)
+    rows, residuals = rng.choice(len(pulsar), len(SIGMAS), replace=False), pulsar.residuals.copy()
+    residuals[rows] += SIGMAS * pulsar.errors[rows] * rng.choice([-1, 1], len(rows))
+    return pulsar.replace(residuals=residuals), rows
+
+
+def primed(model, tree):
+    """The plain sampler, with the start and the scales that these draws give."""
+    likelihood = jax.device_put(likelihood_of(model))
+    x, named = results.parameter_draws(tree, model), weight_draws(model, tree, dict(likelihood.sizes))
+    pack = jax.jit(lambda each, x, named: (model.prior.unconstrain(x), each.packed(each.at(x), named)))
+    points = np.array(
+        [
+            np.concatenate(pack(likelihood, x[draw], {name: w[draw] for name, w in named.items()}))
+            for draw in np.ndindex(x.shape[:2])
+        ]
+    )
+
+    class Primed(NonCentredSampler):
+        def __init__(self, model):
+            super().__init__(model)
+            self.kernel = Nuts(
+                self._potential,
+                inverse_mass_matrix=points.var(axis=0),
+                adapt_mass_matrix=False,
+                step_size=0.01,
+            )
+
+        def start(self, seed, chains):
+            return points[np.linspace(0, len(points) - 1, chains).astype(int)], None
+
+    return Primed
+
+
+HEADER = ("Run", "Draws", "Steps a draw", "Worst R-hat", "Worst ESS", "Diverging", "Sampling (s)", "ESS / s")
+
+
+def row(name, tree):
+    verdict, statistics, seconds = pt.convergence(tree), tree["sample_stats"], tree.attrs["sampling_seconds"]
+    steps, diverging = (float(statistics[key].mean()) for key in ("n_steps", "diverging"))
+    draws = f"{verdict.chains} x {verdict.draws}"
+    return name, draws, steps, f"{verdict.rhat:.3f}", verdict.ess, diverging, seconds, verdict.ess / seconds
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("--alone", action="store_true", help="leave out the non-centred run")
+    arguments.add_argument("--out", help="a folder for the whitened run, which is resumed if it is there")
+    options, began = arguments.parse_args(), time.perf_counter()
+    pulsar = pt.read_pulsar(DATA / "ng15" / "B1855+09.hdf5")
+    if options.quick:
+        pulsar = pulsar.select(pulsar.backends == "430_ASP").replace(design_matrix=None)
+    pulsar, rows = spoil(pulsar)
+    model = pt.presets.single_pulsar(pulsar, red=3 if options.quick else 30, extra=[pt.Outliers()])
+    length = {"draws": 30, "warmup": 40} if options.quick else {"draws": 500, "ess": 400}
+    tree = pt.sample(model, out=options.out, resume=bool(options.out), **length)
+    chance = pt.outlier_probabilities(model, tree).probability
+    others = np.delete(chance, rows)
+    print(
+        f"{np.sum(chance[rows] > 0.5)} of {len(rows)} found (least probability {chance[rows].min():.3f}); "
+        f"{np.sum(others > 0.5)} other TOAs pass 0.5 (greatest {others.max():.3f}); "
+        f"{time.perf_counter() - began:.0f} s in all, of which {tree.attrs['warmup_seconds']:.0f} s to warm up"
+    )
+    table = [row("whitened", tree)]
+    print_table(HEADER, table)
+    if not options.alone:
+        choice.SAMPLERS["primed"] = (primed(model, tree),) * 2
+        length = {"draws": 10, "warmup": 5} if options.quick else {"draws": 90, "warmup": 30}
+        table.append(row("non-centred", pt.sample(model, sampler="primed", **length)))
+        print_table(HEADER, table)
+        print(f"Whitened over non-centred: {table[0][-1] / table[1][-1]:.0f} times the ESS per second")
+
+
+if __name__ == "__main__":
+    main()
