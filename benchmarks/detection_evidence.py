@@ -5,7 +5,6 @@ The problem is a background alone in eight pulsars, so that its two parameters c
 
 import warnings
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from scipy.special import logsumexp, softmax
@@ -16,6 +15,7 @@ from ptainfer.inference.evidence import bayes_factor, savage_dickey
 from ptainfer.inference.limits import upper_limit
 from ptainfer.inference.repeat import sample_each
 from ptainfer.inference.results import to_tree
+from ptainfer.inference.weights import log_likelihoods
 
 PRIORS = {"gw_log10_A": dist.Uniform(-16, -13), "gw_gamma": dist.Uniform(2, 6)}
 EDGES = np.linspace(-16, -13, 301)
@@ -25,7 +25,7 @@ SLOPES, AMPLITUDES = np.linspace(2, 6, 41)[1:] - 0.05, EDGES[1:] - 0.005
 def heights(model: pt.Model, slopes: np.ndarray) -> np.ndarray:
     """The log-likelihood at each amplitude and slope, less the log of the number of cells."""
     grid = np.stack(np.meshgrid(slopes, AMPLITUDES), axis=-1).reshape(-1, 2)
-    values = jax.jit(lambda likelihood: jax.lax.map(likelihood, grid))(model.likelihood)
+    values = log_likelihoods(model, grid)
     return np.reshape(values, (len(AMPLITUDES), -1)) - np.log(len(grid))
 
 

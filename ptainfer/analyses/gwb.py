@@ -1,5 +1,6 @@
 """The posterior of a gravitational-wave background, and the evidence for its correlations."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -150,4 +151,6 @@ class _Comparison:
         first, second = (
             self.trees[each] if each in self.trees else partial(self._sample, each) for each in pair
         )
+        if self.sampling.get("progress", True):
+            print("Comparing the two likelihoods along the chains.", file=sys.stderr)
         return evidence.bayes_factor(*pair, posterior=first, other_posterior=second)

@@ -96,9 +96,9 @@ def bayes_factor(
     _check_options(precision, draws)
     _check_comparable(model, other)
 
-    def log_ratio(x: np.ndarray) -> float:
-        first, second = (float(weights.log_likelihood(each.likelihood, x)) for each in (model, other))
-        return first - second
+    def log_ratio(points: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return weights.log_likelihoods(model, points) - weights.log_likelihoods(other, points)
 
     def ratios(side: int, tree: xr.DataTree) -> Thinned:
         return Thinned(log_ratio, weights.own_draws(tree, (model, other)[side]), draws)
@@ -152,11 +152,15 @@ def savage_dickey(
     log_mass = weights.entry_log_prior(model, entry, nodes) + np.log((end - start) / NODES)
     reducing = entry in Structure(model).entries(shared=False, reducing=True)
 
-    def log_ratios(x: np.ndarray) -> list[float]:
+    def log_ratios(points: np.ndarray) -> np.ndarray:
         """Conditional over prior density at the null, from all nodes and from every third."""
-        values = np.asarray(_along(model.likelihood, x, entry, np.r_[null, nodes], reducing))
-        terms = values[1:] + log_mass
-        return [values[0] - logsumexp(terms), values[0] - logsumexp(terms[1::3]) - np.log(3)]
+        found = [
+            [_along(model.likelihood, x, entry, np.r_[null, nodes], reducing) for x in c] for c in points
+        ]
+        values = np.array(found)
+        terms = values[..., 1:] + log_mass
+        totals = logsumexp(terms, axis=2), logsumexp(terms[..., 1::3], axis=2) + np.log(3)
+        return values[..., :1] - np.stack(totals, axis=2)
 
     def estimate() -> BayesFactor:
         fine, coarse = np.moveaxis(chain.values(), 2, 0)

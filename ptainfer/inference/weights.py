@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ptainfer.errors import InputError, listing, suggest
 from ptainfer.inference.results import parameter_draws
-from ptainfer.likelihoods.marginal import MarginalLikelihood, Point
+from ptainfer.likelihoods.marginal import MarginalLikelihood
 from ptainfer.model import Model
 
 Series = Float[np.ndarray, "chain draw"]
@@ -20,6 +21,7 @@ Series = Float[np.ndarray, "chain draw"]
 FEWEST_DRAWS = 20  # per chain
 FEWEST_EFFECTIVE = 30.0  # below this, an error bar is itself too uncertain to quote
 FIRST_DRAWS = 400
+CHUNK = 128  # likelihoods in one call
 
 
 def efficiency(series: Series) -> float:
@@ -68,7 +70,10 @@ class Thinned:
     """A dear function along some chains: at evenly spaced draws and then, if need be, between them."""
 
     def __init__(
-        self, function: Callable[[np.ndarray], Any], draws: Float[np.ndarray, "chain draw size"], most: int
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        draws: Float[np.ndarray, "chain draw size"],
+        most: int,
     ):
         self._function, self._draws, self._known = function, draws, dict[int, np.ndarray]()
         chains, length = draws.shape[:2]
@@ -79,9 +84,8 @@ class Thinned:
     def values(self) -> np.ndarray:
         """With leading axes chain and draw."""
         places = range(0, self._draws.shape[1], self._stride)
-        for place in places:
-            if place not in self._known:
-                self._known[place] = np.array([self._function(x) for x in self._draws[:, place]])
+        if new := [place for place in places if place not in self._known]:
+            self._known.update(zip(new, self._function(self._draws[:, new]).swapaxes(0, 1), strict=True))
         return np.stack([self._known[place] for place in places], axis=1)
 
     def refine(self) -> bool:
@@ -90,10 +94,21 @@ class Thinned:
         return self._stride < before
 
 
-@jax.jit
-def log_likelihood(likelihood: MarginalLikelihood, x: Point) -> Float[Array, ""]:
+def log_likelihoods(model: Model, points: Float[np.ndarray, "*lead size"]) -> Float[np.ndarray, "*lead"]:
     """At packed parameters; -inf where it cannot be computed, which is how the samplers treat such points."""
-    return jax.numpy.nan_to_num(likelihood(x), nan=-np.inf, neginf=-np.inf)
+    flat, found = points.reshape(-1, points.shape[-1]), []
+    for start in range(0, len(flat), CHUNK):
+        count = len(chunk := flat[start : start + CHUNK])
+        padded = np.pad(chunk, ((0, CHUNK - count), (0, 0)))
+        found.append(np.asarray(_first(model.likelihood, padded, count))[:count])
+    values = np.concatenate(found).reshape(points.shape[:-1])
+    return np.where(np.isnan(values), -np.inf, values)
+
+
+@jax.jit
+def _first(likelihood: MarginalLikelihood, points: Array, count: int) -> Array:
+    """The likelihood at the first few points, so that one compilation serves any number."""
+    return jax.lax.fori_loop(0, count, lambda i, out: out.at[i].set(likelihood(points[i])), jnp.zeros(CHUNK))
 
 
 def description(posterior: xr.DataTree) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def _panel(axes: Axes, calibration: Calibration) -> None:
             axes.plot(grid, excess, linewidth=0.5, color="0.6")
     kind = "Rank" if isinstance(calibration, Ranks) else "Credible level"
     verdict = "passes" if calibration.passed else f"fails in {len(calibration.failed)} of {len(tested)}"
-    axes.set(xlim=(0, 1), xlabel=f"{kind} of the truth, a", ylabel="Share of data sets below a, less a")
+    axes.set(xlim=(0, 1), xlabel=f"{kind} of the truth, a", ylabel="Share below a, less a")
     axes.set_title(plain(f"{calibration.method}: {verdict}"), loc="left")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False)
 

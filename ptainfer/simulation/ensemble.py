@@ -102,7 +102,7 @@ def calibrate_ensemble(
     points = np.concatenate(draws)
     mocks = Mocks(model, np.ascontiguousarray(residuals[:datasets].T))
     with runtime.threads(1):
-        offsets = np.array([weights.log_likelihood(kernel.likelihood, point) for point in points])
+        offsets = weights.log_likelihoods(kernel, points)
         share, timing, best = _weigh(mocks, points, offsets)
 
     below = share.T @ (points < x)

@@ -82,7 +82,7 @@ def calibrate_ranks(
     with _progress(progress) as report:
         for i, (x, (each, _), found) in enumerate(zip(truths, mocks, runs, strict=True)):
             points = np.vstack([x, *found])
-            heights = [weights.log_likelihood(each.likelihood, point) for point in points]
+            heights = weights.log_likelihoods(each, points)
             quantities = np.column_stack([points, heights])
             below, tied = (
                 np.sum(quantities < quantities[0], axis=0),

@@ -62,7 +62,7 @@ def test_os_over_a_posterior_keeps_its_fixed_slope_and_notices_another_basis(tmp
 
 @pytest.mark.parametrize("correlated", [True, False])
 def test_gwb_weighs_hd_against_curn_whichever_it_samples(tmp_path, monkeypatch, correlated):
-    pulsars, calls = mock(-13.5), []
+    pulsars, calls = mock(-12.8), []
     known = {True: Known(build(pt.presets.hd, pulsars)), False: Known(build(pt.presets.curn, pulsars))}
 
     def on_a_grid(model, out, seed, draws, **options):

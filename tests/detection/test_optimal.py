@@ -157,16 +157,19 @@ def test_a_phase_shift_equals_shifting_the_basis(small):
 def test_estimates_are_unbiased_and_null_p_values_are_uniform():
     pulsars, count = toy_array(8), 40
     noise = toy_noise(pulsars)
-    curn, hd = (preset(pulsars, noise, red=0, common=3) for preset in (pt.presets.curn, pt.presets.hd))
-    point = {"gw_log10_A": -13.5, "gw_gamma": 3.0}
+    curn = pt.presets.curn(pulsars, noise, red=0, common=6)
+    clock = pt.presets.with_fixed_noise(
+        pulsars, [pt.Process("gw", pt.spectra.power_law, pt.Fourier(6), MONOPOLE)], noise
+    )
+    point = {"gw_log10_A": -13.0, "gw_gamma": 2.0}
 
     def statistics(source):
         for rows in zip(*pt.simulate_residuals(source, point, seed=1, count=count), strict=True):
             mocks = [pulsar.replace(residuals=row) for pulsar, row in zip(pulsars, rows, strict=True)]
             yield optimal_statistic(pt.Model(mocks, curn.signals, curn.fixed), point)
 
-    found = np.array([each.amplitude_squared for each in statistics(hd)]) / 1e-27
-    assert abs(found.mean() - 1) < 3.5 * found.std() / count**0.5 < 0.6
+    found = np.array([each.fit(MONOPOLE).value for each in statistics(clock)]) / 1e-26
+    assert abs(found.mean() - 1) < 3.5 * found.std() / count**0.5 < 0.4
     nulls = np.array(
         [(s.snr, s.phase_shifts(19).p_value, s.sky_scrambles(19).p_value) for s in statistics(curn)]
     )

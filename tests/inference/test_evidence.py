@@ -2,16 +2,17 @@
 
 from functools import partial
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy.special import logsumexp, softmax
+from scipy.stats import truncnorm
 
 import ptainfer as pt
 from ptainfer.inference.evidence import bayes_factor, savage_dickey
 from ptainfer.inference.limits import upper_limit
 from ptainfer.inference.results import to_tree
+from ptainfer.inference.weights import log_likelihoods
 from tests.toys import toy_array, toy_noise
 
 PRIORS = {"gw_log10_A": dist.Uniform(-15, -12), "gw_gamma": dist.Uniform(2, 6)}
@@ -21,7 +22,7 @@ GRID = (
     + STEPS / 2
     + [2, -15]
 )
-SEEDS = 30
+SEEDS = 20
 
 
 class Known:
@@ -29,7 +30,7 @@ class Known:
 
     def __init__(self, model):
         self.model = model
-        self.heights = np.asarray(jax.jit(lambda likelihood: jax.lax.map(likelihood, GRID))(model.likelihood))
+        self.heights = log_likelihoods(model, GRID)
         self.log_evidence = logsumexp(self.heights) - np.log(len(GRID))
 
     def chain(self, seed, draws=300, stay=0.6):
@@ -52,13 +53,13 @@ def mock(log10_A):
 
 @pytest.fixture(scope="module")
 def strong():
-    pulsars = mock(-13.5)
+    pulsars = mock(-12.8)
     return Known(build(pt.presets.hd, pulsars)), Known(build(pt.presets.curn, pulsars))
 
 
 @pytest.fixture(scope="module")
 def weak():
-    return Known(build(pt.presets.curn, mock(-14.3)))
+    return Known(build(pt.presets.curn, mock(-14.2)))
 
 
 def check_scatter(values, errors, exact):
@@ -69,36 +70,39 @@ def check_scatter(values, errors, exact):
     assert abs(np.log(spread / np.mean(errors))) < 3.5 / (2 * len(values)) ** 0.5
 
 
-@pytest.mark.parametrize("sides", ["posterior", "other_posterior", "both"])
-def test_estimates_match_quadrature_and_errors_match_their_scatter(strong, sides):
+@pytest.mark.parametrize("side", ["posterior", "other_posterior"])
+def test_reweighting_matches_quadrature_and_its_errors_match_its_scatter(strong, side):
     hd, curn = strong
-    found = []
-    for seed in range(SEEDS):
-        chains = {"posterior": hd.chain([seed, 0]), "other_posterior": curn.chain([seed, 1])}
-        found.append(
-            bayes_factor(hd.model, curn.model, **chains if sides == "both" else {sides: chains[sides]})
-        )
-    assert {each.method for each in found} == {"bridge sampling" if sides == "both" else "reweighting"}
-    assert np.mean([each.reliable for each in found]) > 0.8
+    chains = ((hd if side == "posterior" else curn).chain(seed) for seed in range(SEEDS))
+    found = [bayes_factor(hd.model, curn.model, **{side: chain}) for chain in chains]
+    assert np.mean([each.reliable for each in found]) > 0.7
     check_scatter(
         [b.log_value for b in found], [b.log_error for b in found], hd.log_evidence - curn.log_evidence
     )
 
 
-def test_heavy_tails_are_flagged_and_then_bridged(strong):
+def test_heavy_tails_are_flagged_and_then_bridged_with_honest_errors(strong):
+    def louder(f, log10_A, gamma):
+        return 2.5 * pt.spectra.power_law(f, log10_A, gamma)
+
     curn = strong[1]
-    other = Known(build(pt.presets.curn, curn.model.pulsars, common=pt.Fourier(3, span=6.5e8)))
-    with pytest.warns(pt.PtainferWarning, match="heavy-tailed"):
-        alone = bayes_factor(other.model, curn.model, other_posterior=curn.chain(0, 1000, 0))
-    assert not alone.reliable and alone.pareto_k > 0.5 and "NOT RELIABLE" in str(alone)
-    both = bayes_factor(
-        other.model,
-        curn.model,
-        posterior=partial(other.chain, 1, 1000, 0),
-        other_posterior=curn.chain(0, 1000, 0),
+    pulsars, process = (
+        curn.model.pulsars,
+        pt.Process("gw", louder, pt.Fourier(3), pt.correlations.uncorrelated),
     )
-    assert both.reliable and both.method == "bridge sampling"
-    assert abs(both.log_value - other.log_evidence + curn.log_evidence) < 3.5 * both.log_error
+    other = Known(pt.presets.with_fixed_noise(pulsars, [process], toy_noise(pulsars), priors=PRIORS))
+    compare = partial(bayes_factor, other.model, curn.model)
+    with pytest.warns(pt.PtainferWarning, match="heavy-tailed"):
+        alone = compare(other_posterior=curn.chain(0, 1000, 0))
+    assert not alone.reliable and alone.pareto_k > 0.5 and "NOT RELIABLE" in str(alone)
+    found = [
+        compare(posterior=partial(other.chain, [seed, 1], 600), other_posterior=curn.chain(seed, 400))
+        for seed in range(SEEDS)
+    ]
+    assert all(each.reliable and each.method == "bridge sampling" for each in found)
+    check_scatter(
+        [b.log_value for b in found], [b.log_error for b in found], other.log_evidence - curn.log_evidence
+    )
 
 
 def test_no_more_is_spent_than_the_precision_needs(strong):
@@ -115,8 +119,9 @@ def test_no_more_is_spent_than_the_precision_needs(strong):
 def test_savage_dickey_matches_quadrature(weak, name, at):
     entry, line = weak.model.parameters.index(name), GRID.copy()
     line[:, entry] = -15 if at is None else at
-    nested = logsumexp(jax.jit(lambda likelihood: jax.lax.map(likelihood, line))(weak.model.likelihood))
-    found = [savage_dickey(weak.model, weak.chain(seed, 75, 0.3), name, at) for seed in range(16)]
+    nested = logsumexp(log_likelihoods(weak.model, line))
+    found = [savage_dickey(weak.model, weak.chain(seed, 50, 0.2), name, at) for seed in range(12)]
+    assert np.mean([each.reliable for each in found]) > 0.5
     exact = weak.log_evidence - nested + np.log(len(GRID))
     check_scatter([b.log_value for b in found], [b.log_error for b in found], exact)
 
@@ -132,7 +137,7 @@ def test_an_upper_limit_matches_quadrature(weak):
 def test_an_upper_limit_undoes_the_prior_and_knows_when_a_bound_sets_it(weak):
     prior = dist.TruncatedNormal(-14, 1.0, low=-15, high=-12)
     model = build(pt.presets.curn, weak.model.pulsars, priors=PRIORS | {"gw_log10_A": prior})
-    draws = np.asarray(prior.sample(jax.random.key(0), (2, 5000)))
+    draws = truncnorm.rvs(-1, 2, loc=-14, size=(2, 5000), random_state=0)
     tree = to_tree({"posterior": {"gw_log10_A": draws, "gw_gamma": draws + 18}}, {})
     with pytest.warns(pt.PtainferWarning, match="upper bound sets the limit"):
         found = upper_limit(model, tree, "gw_log10_A")

@@ -1,5 +1,6 @@
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -20,7 +21,7 @@ GRID = np.linspace(-14, -11, 301)[:, None]
 
 
 def bump(toas, height):
-    return 1e-6 * height * np.sin(toas / 1e7)
+    return 1e-6 * height * jnp.sin(toas / 1e7)
 
 
 @pytest.mark.parametrize("kind", ["fixed", "equad", "everything"])
@@ -72,7 +73,7 @@ def exact_chain(monkeypatch):
     """In place of the sampler, independent draws from the kernel's posterior on a grid."""
 
     def sample(kernel, seed, draws=500):
-        heights = [ensemble.weights.log_likelihood(kernel.likelihood, x) for x in GRID]
+        heights = ensemble.weights.log_likelihoods(kernel, GRID)
         rng = np.random.default_rng(seed)
         points = rng.choice(GRID, (2, draws), p=softmax(heights)) + rng.uniform(-0.005, 0.005, (2, draws, 1))
         return to_tree({"posterior": kernel.packing.unpack(points)}, {})

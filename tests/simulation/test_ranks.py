@@ -36,7 +36,7 @@ def test_ranks_pass_a_right_sampler_and_catch_a_narrow_one_and_one_that_ignores_
 ):
     def on_a_grid(models, draws, *_):
         for model, seed in models:
-            heights = np.array([weights.log_likelihood(model.likelihood, x) for x in GRID])
+            heights = weights.log_likelihoods(model, GRID)
             rng = np.random.default_rng(seed)
             yield rng.choice(GRID, (1, draws), p=softmax(power * heights)) + rng.uniform(
                 -0.025, 0.025, (1, draws, 1)
