@@ -14,7 +14,7 @@ from ptainfer.analyses.common import read_array
 from ptainfer.analyses.config_types import Preset, Prior, Signal, Table
 from ptainfer.data.noise import NoiseFile
 from ptainfer.data.text import read_text
-from ptainfer.errors import InputError
+from ptainfer.errors import InputError, listing, warn
 from ptainfer.files import PathLike
 from ptainfer.model import Model
 from ptainfer.signals.registry import overridden
@@ -108,6 +108,9 @@ class Config:
             raise InputError(f"{self.path}: {error}") from None
         if not model.parameters:
             raise InputError(f"{self.path}: the model has no free parameter. Remove some from [fixed].")
+        stated, known = [*self.content.fixed, *self.content.priors], model.packing.index
+        if idle := [key for key in stated if "*" not in key and key not in known]:
+            warn(f"{self.path}: {listing(idle)}: has no effect on these pulsars. Check the names.")
         return model
 
     def _build(self, pulsars: Sequence[AnyPulsar], white: NoiseFile | None) -> Model:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +18,10 @@ from ptainfer.signals.parameters import arguments, declaration, parameters_of
 from ptainfer.signals.signal import DATA_ARGUMENTS, AnyPulsar, Context, Signal, ToaFunction, Values, with_toas
 
 
-def _chromatic_scale(index: float, frequencies: Array) -> Array:
-    return free_index(frequencies, index)
+@cache
+def _fixed_index(index: float) -> Callable[..., Array]:
+    """The same function for the same index, so that compiled code is reused."""
+    return lambda frequencies: free_index(frequencies, index)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -98,7 +100,7 @@ class Process(Signal):
     def _scale(self, pulsar: AnyPulsar, context: Context) -> ToaFunction | None:
         if not self.chromatic:
             return None
-        function = self.chromatic if callable(self.chromatic) else partial(_chromatic_scale, self.chromatic)
+        function = self.chromatic if callable(self.chromatic) else _fixed_index(float(self.chromatic))
         shared = () if self.correlation is None else set(arguments(function, 0)) - set(DATA_ARGUMENTS)
         pulsar = with_toas(pulsar, f"the chromatic process {self.name}")
         return ToaFunction.bind(function, self.name, shared, pulsar, context.registry)

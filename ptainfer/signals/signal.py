@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -82,6 +83,12 @@ def with_toas(pulsar: AnyPulsar, need: str) -> Pulsar:
     return pulsar
 
 
+@partial(jax.jit, static_argnames="function")
+def _call(function: Callable[..., Array], arrays: Mapping[str, Array]) -> Array:
+    """One compilation for each pulsar's length, where running eagerly makes one for each operation."""
+    return function(**arrays)
+
+
 @dataclass(frozen=True)
 class ToaFunction:
     """A user's function of a pulsar's data and some parameters, which gives one number per TOA."""
@@ -92,7 +99,7 @@ class ToaFunction:
 
     def __call__(self, values: Values) -> Array:
         arrays = {**self.data, **{argument: values[name] for argument, name in self.parameters.items()}}
-        return self.function(**{key: jnp.asarray(array, dtype=float) for key, array in arrays.items()})
+        return _call(self.function, {key: jnp.asarray(array, dtype=float) for key, array in arrays.items()})
 
     @staticmethod
     def bind(

@@ -28,8 +28,9 @@ class _WithDms:
     def __call__(self, _measured: Array, frequencies: Array, **others: Array) -> Array:
         rows, radio = _measured.astype(int), jnp.asarray(frequencies)
         step = jnp.zeros_like(radio).at[rows].set(-(radio[rows] ** 3) / (2 * DISPERSION))
-        delay, dm = jax.jvp(lambda each: self.function(frequencies=each, **others), (radio,), (step,))
-        return jnp.concatenate([delay, dm[rows]])
+        finite = jnp.where(radio < jnp.inf, radio, 1.0)  # or a TOA with no DM could make the gradient NaN
+        dm = jax.jvp(lambda each: self.function(frequencies=each, **others), (finite,), (step,))[1]
+        return jnp.concatenate([self.function(frequencies=radio, **others), dm[rows]])
 
 
 @dataclass(frozen=True)

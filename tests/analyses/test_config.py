@@ -151,6 +151,11 @@ def test_a_fault_is_named(write, text, message):
         run.check(read_config(write(text)))
 
 
+def test_a_setting_for_an_absent_pulsar_is_reported(write):
+    with pytest.warns(pt.PtainferWarning, match=r"J0000\+0001_red_gamma: has no effect"):
+        read_config(write(HEAD + RED + '[fixed]\n"J0000+0001_red_gamma" = 3')).model()
+
+
 def test_the_command_line_outranks_the_file(write, monkeypatch):
     calls = []
     monkeypatch.setattr(run, "run", lambda *given: calls.append(given) or run.common.Outcome(""))

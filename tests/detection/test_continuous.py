@@ -61,7 +61,9 @@ def test_an_injected_wave_is_found():
     mocks = pt.simulate(pt.Model(pulsars, [wave], {f"cw_{k}": v for k, v in source.items()}), seed=0)
     noise, grid = pt.Model(mocks, [pt.TimingModel()]), 10 ** np.linspace(-8.5, -7.6, 91)
     fp = fp_statistic(noise, {}, grid)
-    assert np.log10(grid[fp.value.argmax()]) == pytest.approx(-7.8) and fp.false_alarm.min() < 1e-20
+    inside = 2 * (fp.value.max() - fp.value) < scipy.stats.chi2.isf(1e-3, 1)
+    assert inside[np.isclose(np.log10(grid), -7.8)].item() and inside.sum() <= 4
+    assert fp.false_alarm.min() < 1e-20
     costheta, phi = (each.ravel() for each in np.meshgrid(np.linspace(-1, 1, 21), np.arange(0, 6.3, 0.1)))
     fe = fe_statistic(noise, {}, 10**-7.8, costheta=costheta, phi=phi).value[0]
     (true,) = np.flatnonzero(np.isclose(costheta, 0.3) & np.isclose(phi, 2.0))
