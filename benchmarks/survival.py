@@ -17,17 +17,21 @@ import ptainfer as pt
 from benchmarks.common import parser, print_table
 
 WARMUP, DRAWS = 1000, 1500
+MODELS = ("common", "red", "outliers")  # for NUTS with jumps, jumps alone, and the hierarchical sampler
 
 
-def work(folder: Path) -> None:
-    """Start or resume the run: three pulsars with red noise and a common process, so NUTS and jumps."""
+def work(folder: Path, name: str) -> None:
+    """Start or resume the run of one of the `MODELS`."""
     warnings.simplefilter("ignore", pt.PtainferWarning)
     rng = np.random.default_rng(0)
-    array = pt.synthetic_array(3, seed=0, years=8, cadence=90, frequencies=[1400])
     psrs = [
-        p.replace(residuals=p.errors * rng.normal(size=len(p)) + 1e-6 * np.sin(p.toas / 3e7)) for p in array
+        psr.replace(residuals=psr.errors * rng.normal(size=len(psr)) + 1e-6 * np.sin(psr.toas / 3e7))
+        for psr in pt.synthetic_array(3, seed=0, years=8, cadence=90, frequencies=[1400])
     ]
-    model = pt.presets.curn(psrs, {f"{p.name}_band1400_efac": 1.0 for p in psrs}, red=3, common=2)
+    signals = [pt.TimingModel(), pt.Process("red_noise", pt.spectra.power_law, pt.Fourier(3))]
+    if name == "common":
+        signals.append(pt.Process("gw", pt.spectra.power_law, pt.Fourier(2), pt.correlations.uncorrelated))
+    model = pt.Model(psrs[0], [*signals, pt.Outliers()]) if name == "outliers" else pt.Model(psrs, signals)
     pt.sample(model, DRAWS, out=folder, warmup=WARMUP, resume=True, progress=False)
 
 
@@ -39,9 +43,9 @@ def saved(folder: Path) -> int | None:
         return json.loads(stored["header"].tobytes())["done"]
 
 
-def attempt(folder: Path, rng: np.random.Generator | None) -> bool:
+def attempt(folder: Path, name: str, rng: np.random.Generator | None) -> bool:
     """Run to the end, or with `rng` to within 2 s of the start or of the first progress. True if killed."""
-    process = multiprocessing.get_context("forkserver").Process(target=work, args=(folder,))
+    process = multiprocessing.get_context("forkserver").Process(target=work, args=(folder, name))
     before = saved(folder) or 0
     process.start()
     if rng is not None:
@@ -57,17 +61,20 @@ def attempt(folder: Path, rng: np.random.Generator | None) -> bool:
 
 
 def main() -> None:
-    wanted = 2 if parser(__doc__).parse_args().quick else 20
+    options = parser(__doc__)
+    options.add_argument("--model", choices=MODELS, default=MODELS[0])
+    arguments = options.parse_args()
+    wanted = 2 if arguments.quick else 20
     rng, rows, kills = np.random.default_rng(0), [], 0
     multiprocessing.set_forkserver_preload(["ptainfer", "numpyro", "optax", "xarray", "arviz_stats.base"])
     with tempfile.TemporaryDirectory() as scratch:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{scratch}/compiled")
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        attempt(Path(scratch, "unbroken"), None)
+        attempt(Path(scratch, "unbroken"), arguments.model, None)
         unbroken = pt.read_posterior(Path(scratch, "unbroken"))
         while kills < wanted:
             folder, moments = Path(scratch, str(len(rows))), []
-            while attempt(folder, rng if kills < wanted else None):
+            while attempt(folder, arguments.model, rng if kills < wanted else None):
                 kills += 1
                 moments.append(saved(folder))
             tree = pt.read_posterior(folder)

@@ -72,7 +72,7 @@ def completed(
             name = waiting.pop(0)
             running[worker] = (
                 name,
-                client.submit(partial(function, *tasks[name]), pure=False, workers=[worker]),
+                client.submit(partial(_alone, function, *tasks[name]), pure=False, workers=[worker]),
             )
         time.sleep(0.2)
         for worker, (name, future) in list(running.items()):
@@ -86,3 +86,11 @@ def completed(
                 continue
             future.cancel()
             del running[worker]
+
+
+def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call with the cluster hidden, or xarray would ask it for a lock on a file that is only in memory."""
+    import dask
+
+    with dask.config.set(scheduler="synchronous"):
+        return function(*arguments)

@@ -87,6 +87,8 @@ def run(
         with cluster.connected(workers and min(workers, len(tasks)), scheduler) as client:
             for name, status in _execute(tasks, client):
                 statuses[name] = status
+                if sampling.get("overwrite") and not status.failed:  # the old overview is now out of date
+                    common.write_summary(path, None, batch=_job_name(job), converged=False)
                 for message in status.warnings:
                     warn(f"{name}: {message}")
                 print(f"[{len(statuses)}/{len(tasks)}] {name}: {status}", file=sys.stderr)

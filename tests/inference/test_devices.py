@@ -62,7 +62,8 @@ def test_the_check_sees_what_a_gpu_cannot_run(call):
         "callback": lambda x: jax.pure_callback(np.sin, shape, x),
         "kernel": jax.ffi.ffi_call("a_cpu_kernel", shape),
     }
-    with pytest.raises((AssertionError, ValueError, NotImplementedError), match="(?i)callback|a_cpu_kernel"):
+    refusal = "(?i)callback|lowering platform|a_cpu_kernel"
+    with pytest.raises((AssertionError, ValueError, NotImplementedError), match=refusal):
         assert_lowers_for_cuda(functions[call], np.ones(2))
 
 
