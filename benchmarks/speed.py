@@ -181,7 +181,8 @@ def compare(results, rates):
 
     chain = results["curn"]["Discovery"]
     print(
-        f"Discovery, CURN: ESS {chain['ess']:.0f} in {chain['draws']} draws, {chain['leapfrogs']} steps and {chain['seconds']:.0f} s"
+        f"Discovery, CURN: ESS {chain['ess']:.0f} in {chain['draws']} draws, "
+        f"{chain['leapfrogs']} steps and {chain['seconds']:.0f} s"
     )
     theirs = {"curn": chain["ess"] / chain["seconds"]}
     theirs["hd"] = chain["ess"] / (chain["leapfrogs"] * results["hd"]["Discovery"]["gradient"])

@@ -55,7 +55,7 @@ def basis(name: BasisName, modes: int, nodes: int) -> Any:
     return Interpolated(nodes) if modes and name == BasisName.interpolated else modes
 
 
-def _sampling(
+def sampling_options(
     draws: Annotated[
         int | None, Option(min=1, help="Draws per chain [as many as it takes to converge].")
     ] = None,
@@ -84,12 +84,12 @@ def _sampling(
 
 def with_sampling(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the sampler's options, which it receives as one keyword-only dictionary, `sampling`."""
-    shared = inspect.signature(_sampling).parameters
+    shared = inspect.signature(sampling_options).parameters
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "sampling"]
 
     @functools.wraps(command)
     def wrapped(**given: Any) -> None:
-        sampling = _sampling(**{name: given.pop(name) for name in shared})
+        sampling = sampling_options(**{name: given.pop(name) for name in shared})
         command(**given, sampling=sampling)
 
     listed = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *shared.values())]

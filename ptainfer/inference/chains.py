@@ -61,7 +61,7 @@ class Chains:
 
     def __init__(self, sampler: Sampler, count: int, warmup: int, device: str | None = None):
         devices = find_devices(device)
-        self.sampler, self.count, self._vectorise = sampler, count, devices[0].platform != "cpu"
+        self.count, self._vectorise = count, devices[0].platform != "cpu"
         if len(devices) == 1 and not self._vectorise and min(count, runtime.cores()) > 1:
             warn(
                 "JAX has one CPU device, so chains run in turn. Import ptainfer before JAX's first operation."
@@ -79,11 +79,15 @@ class Chains:
         self._padded = np.arange(share * len(devices)) % count  # spare places repeat chains, and are dropped
         self.threads = max(1, runtime.cores() // sum(d.process_index == jax.process_index() for d in devices))
         self._mesh = Mesh(np.array(devices), ("chain",))
-        self._data = self._place(sampler.data, split=False)
+        self.load(sampler)
         self._init = self._compile(
             lambda start, *args: sampler.kernel.init(start[0], warmup, start[1], args, {}), 2
         )
         self._advance = self._compile(self._run, 3)
+
+    def load(self, sampler: Sampler) -> None:
+        """Take a sampler's data. Another sampler of the same structure needs no new compilation."""
+        self.sampler, self._data = sampler, self._place(sampler.data, split=False)
 
     def init(self, seed: int, positions: np.ndarray, tuning: Any) -> Any:
         """The first states. A chain's random numbers depend on the seed and its own number alone."""

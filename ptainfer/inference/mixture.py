@@ -83,7 +83,7 @@ def fit(
 def _expectation_maximisation(
     points: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gaussian mixtures for points of unit covariance. A few pseudo-points keep each component from collapsing."""
+    """Gaussian mixtures for points of unit covariance. Pseudo-points keep a component from collapsing."""
     blocks, count, width = points.shape
     identity, pseudo = np.eye(width), 3.0
     squares = (points[..., None] * points[:, :, None]).reshape(blocks, count, width**2)

@@ -85,8 +85,8 @@ def fit_map(model: Model, *, starts: int = 4, seed: int = 0, steps: int = 1000) 
     labels, params = np.array(model.packing.labels), model.packing.unpack(x)
     if not gain < CONVERGED:
         warn(
-            f"The fit of {listing(p.name for p in model.pulsars)} did not converge: about {gain:.2g} is still to "
-            "gain in the log-posterior. Allow more `steps`, or sample the model."
+            f"The fit of {listing(p.name for p in model.pulsars)} did not converge: about {gain:.2g} is "
+            "still to gain in the log-posterior. Allow more `steps`, or sample the model."
         )
 
     def plain(values: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -11,15 +11,8 @@ from ptainfer.inference import diagnostics
 from ptainfer.inference.chains import Chains
 from ptainfer.inference.checkpoint import Run
 from ptainfer.inference.choice import choose
-from ptainfer.inference.samplers import Sampler
-from ptainfer.inference.sampling import _Runner
+from ptainfer.inference.runner import Runner
 from ptainfer.model import Model
-
-
-class _Reloadable(Chains):
-    def load(self, sampler: Sampler) -> None:
-        """Go on with the data of another sampler of the same structure."""
-        self.sampler, self._data = sampler, self._place(sampler.data, split=False)
 
 
 def sample_each(
@@ -33,16 +26,14 @@ def sample_each(
     """The packed draws that `sample` makes for each model and seed. Models may differ only in residuals."""
     pool = None
     for model, seed in models:
-        if pool is not None:
-            model.prior = pool.sampler.model.prior  # compiled code is keyed on this very object
         driver = choose(sampler, model)
         settings = {"seed": seed, "warmup": driver.warmup if warmup is None else warmup}
-        pool = pool or _Reloadable(driver, chains, settings["warmup"], device)
+        pool = pool or Chains(driver, chains, settings["warmup"], device)
         pool.load(driver)
         with runtime.threads(pool.threads):
             positions, tuning = driver.start(seed, chains)
             run = Run(pool.init(seed, positions, tuning), tuning)
-            runner = _Runner(pool, run, settings, lambda *_: None, time.perf_counter())
+            runner = Runner(pool, run, settings, lambda *_: None, time.perf_counter())
             runner.warm_up()
             variables = runner.draw(draws)[0]
         yield diagnostics.entries({name: variables[name] for name in model.parameters})[1]

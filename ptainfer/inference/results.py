@@ -1,7 +1,9 @@
 """Posteriors as `xarray.DataTree` in ArviZ's schema, and as netCDF files."""
 
 import json
+import sys
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -90,9 +92,16 @@ def summary(tree: xr.DataTree) -> dict[str, dict[str, float]]:
     }
 
 
+def _local_locks() -> AbstractContextManager[Any]:
+    """Where a Dask client is the default, xarray would ask its scheduler for a file lock, and fail."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="synchronous") if dask else nullcontext()
+
+
 def write_posterior(tree: xr.DataTree, path: PathLike) -> None:
     """Write a netCDF file that xarray and ArviZ open."""
-    content = tree.to_netcdf(engine="h5netcdf")  # in memory first: HDF5 does not survive a full disk
+    with _local_locks():
+        content = tree.to_netcdf(engine="h5netcdf")  # in memory first: HDF5 does not survive a full disk
     with atomic(path) as partial:
         partial.write_bytes(content)
 
@@ -103,7 +112,7 @@ def read_posterior(path: PathLike) -> xr.DataTree:
     if not path.exists():
         raise InputError(f"{path}: there is no such file. Check the path, and that the run finished.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as opened:
+        with _local_locks(), xr.open_datatree(path, engine="h5netcdf") as opened:
             tree = opened.load()
     except (OSError, ValueError, KeyError) as error:
         raise InputError(

@@ -119,7 +119,7 @@ class Search:
         return u, value
 
     def starts(self, count: int, climb: bool) -> Float[np.ndarray, "count size"]:
-        """Points from which to start chains. Each is found on its own, so that R-hat can see separate modes."""
+        """Points to start chains from, each found on its own so that R-hat can see separate modes."""
         points = [self.scatter() for _ in range(count)]
         if climb:
             points = [self.climb(u, 40, 1.0, correlated=False)[0] for u in points]

@@ -78,7 +78,7 @@ class MarginalLikelihood(eqx.Module):
     def pulsar_terms(
         self, x: Point, reductions: Reductions | None = None, latent: Array | None = None
     ) -> Float[Array, " pulsar"]:
-        """Each pulsar's log-likelihood: given the latent weights, or else leaving out all cross-correlations."""
+        """Each pulsar's log-likelihood: given the latent weights, or else without cross-correlations."""
         splits = self.splits(x)
         weights = {}
         if latent is not None and splits:
@@ -119,7 +119,7 @@ class MarginalLikelihood(eqx.Module):
     def coupling(
         self, x: Point, reductions: Reductions | None = None
     ) -> tuple[Float[Array, " pulsar"], Coupling]:
-        """Each pulsar's log-likelihood with the latent weights at zero, and the likelihood of those weights."""
+        """Each pulsar's log-likelihood with the latent weights at zero, and those weights' likelihood."""
         splits = self.splits(x)
         sizes = {name: split.shape[1] for name, split in zip(self._names, splits, strict=True)}
         terms, gram, projection = self.statistics(x, sizes, reductions, whole=False)

@@ -64,9 +64,23 @@ class Prior:
             if biject_to(prior.support).inverse_shape(prior.shape()) != prior.shape():
                 raise InputError(f"{name}: its prior lies on a surface of lower dimension. Reparametrise it.")
             leaves, structure = jax.tree.flatten(prior)
-            key = str(structure), prior.shape(), tuple(np.asarray(leaf).tobytes() for leaf in leaves)
+            key = (
+                str(structure),
+                type(prior),
+                prior.shape(),
+                tuple(np.asarray(leaf).tobytes() for leaf in leaves),
+            )
             groups.setdefault(key, (prior, []))[1].append(place.reshape(-1, *prior.shape()))
         self._groups = [(prior, np.concatenate(places)) for prior, places in groups.values()]
+        arrays = self._origin, self._range, *(place for _, place in self._groups)
+        self._identity = *groups, *(array.tobytes() for array in arrays)
+
+    # Equal priors share compiled code.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def _others(self, uniform: Array, vector: Vector, function: Callable[[Any, Array], Array]) -> Array:
         """`uniform`, with `function` for the other priors. Entries share a joint density equally."""

@@ -21,6 +21,8 @@ enum { LANES = 4, TILE = 3 };
 enum { LANES = 2, TILE = 3 };
 #endif
 
+enum { AHEAD = 3 };
+
 typedef double vec __attribute__((vector_size(8 * LANES)));
 #define EACH(i, n) for (long i = 0; i < (n); i++)
 #define IN_TILE(i) _Pragma("GCC unroll 4") for (long i = 0; i < TILE; i++)
@@ -75,6 +77,8 @@ static void solve_group(const Job *job, long group, vec *memory) {
   /* The padding comes first, as rows and columns of zeros. A dense Phi borrows W's space. */
   EACH(i, n) {
     const long row = n - 1 - i;
+    for (long j = row - AHEAD; j >= 0 && j < k; j += 8) /* rows this short defeat the hardware's prefetcher */
+      EACH(p, LANES) __builtin_prefetch(job->factor + (lane[p] * k + row - AHEAD) * k + j);
     EACH(j, pad) A[i * s + j] = zero;
     for (long j = pad; j <= i; j++) A[i * s + j] = load(job->factor + row * k + n - 1 - j, lane, k * k);
     for (long j = i + 1; j % TILE; j++) A[i * s + j] = zero;

@@ -65,7 +65,7 @@ def library() -> ctypes.CDLL | None:
 
 
 def moments(factor: Array, prior: Array, data: Array, widths: tuple[int, int, int]) -> list[Array]:
-    """The fields of `woodbury.Moments`, with these widths of the vectors, the information and the Gram block."""
+    """The fields of `woodbury.Moments`, for these `woodbury.Widths`."""
     batch, (vectors, information, gram) = len(data), widths
     shapes = (), (vectors,), (vectors,), (information,), (gram, gram)
     results = [jax.ShapeDtypeStruct((batch, *shape), data.dtype) for shape in shapes]

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ptainfer.errors import InputError, warn
 from ptainfer.inference import diagnostics, weights
 from ptainfer.inference.repeat import sample_each
-from ptainfer.inference.sampling import _progress
+from ptainfer.inference.runner import progress_report
 from ptainfer.model import Model
 from ptainfer.simulation.calibration import Calibration, check_counts
 from ptainfer.simulation.simulate import simulate
@@ -79,7 +79,7 @@ def calibrate_ranks(
     mocks, to_sample = tee(map(mock, truths))
     runs = sample_each(to_sample, draws, chains, sampler, warmup, device)
     levels, sizes = [], []
-    with _progress(progress) as report:
+    with progress_report(progress) as report:
         for i, (x, (each, _), found) in enumerate(zip(truths, mocks, runs, strict=True)):
             points = np.vstack([x, *found])
             heights = weights.log_likelihoods(each, points)

@@ -24,5 +24,5 @@ def command(
     file = read_config(config)
     sources = {name: context.get_parameter_source(name) for name in sampling}
     given = {name: context.params[name] for name, s in sources.items() if s and s.name != "DEFAULT"}
-    settings = options._sampling(**file.content.sampling.given() | given)
+    settings = options.sampling_options(**file.content.sampling.given() | given)
     options.finish(run.check(file) if check else run.run(file, out, settings))

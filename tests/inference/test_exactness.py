@@ -1,0 +1,121 @@
+"""Each sampler against three known answers; and that a wrong Hastings factor fails each comparison."""
+
+import warnings
+from functools import cache
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import scipy.stats
+from arviz_stats.base import array_stats
+
+import ptainfer as pt
+from ptainfer.inference import jumps, kernels
+from ptainfer.inference.results import parameter_draws
+from tests.toys import toy_array, toy_noise
+
+LEVELS = np.array([0.1, 0.5, 0.9])
+pytestmark = pytest.mark.filterwarnings("ignore:.*unusually large")
+
+LIMIT = 4.5  # standard errors: among the few hundred compared here, a chance of 1 in 500
+
+
+@cache
+def uninformative():
+    """Errors of days. It has both kinds of slot, a vector, a correlation and priors that are not flat."""
+    pulsars = toy_array(2, epochs=6, error=1e5)
+    signals = [
+        pt.WhiteNoise(efac=False, by=None),
+        pt.Process("red_noise", pt.spectra.free_spectrum, pt.Fourier(2)),
+        pt.Process("gw", pt.spectra.power_law, pt.Fourier(1), pt.correlations.hellings_downs),
+    ]
+    return pt.Model(
+        pulsars, signals, priors={"gw_gamma": dist.Gamma(8.0, 4.0), "*_rho": dist.Normal(-7.0, 0.5)}
+    )
+
+
+@cache
+def small():
+    """Three amplitudes, of which the background's competes with the others."""
+    pulsars = toy_array(2)
+    pulsars[1] = pulsars[1].replace(position=pulsars[0].position + 0.05)
+    priors = {"*_log10_A": dist.Uniform(-14.5, -12.0)}
+    return pt.presets.hd(pulsars, toy_noise(pulsars), red=4, common=4, fixed={"*_gamma": 3.0}, priors=priors)
+
+
+@cache
+def array():
+    pulsars = pt.synthetic_array(4, seed=1, cadence=120)
+    noise = {f"{p.name}_{backend}_efac": 1.0 for p in pulsars for backend in set(p.backends)}
+    model = pt.presets.hd(pulsars, noise, red=4, common=3)
+    truth = {name: 3.0 if "gamma" in name else -13.7 for name in model.parameters}
+    return pt.presets.hd(pt.simulate(model, truth, seed=1), noise, red=4, common=3)
+
+
+@cache
+def draws(problem, variant):
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        if variant != "auto":
+            patch.setattr(kernels, "SMALL_LATENT", 0)
+        if variant == "wrong":
+            patch.setattr(jumps, "hastings", lambda *_: 0.0)
+        sampler, count = ("nuts", 1500) if variant == "nuts" else ("auto", 1000)
+        return parameter_draws(pt.sample(problem(), count, sampler=sampler, progress=False), problem())
+
+
+def below(samples, thresholds):
+    """The share of draws under each threshold (level, parameter), and its Monte Carlo error."""
+    indicator = (samples[:, :, None] < thresholds).astype(float)
+    ess = array_stats.ess(indicator, chain_axis=0, draw_axis=1, method="mean")
+    return indicator.mean(axis=(0, 1)), np.sqrt((LEVELS * (1 - LEVELS))[:, None] / ess)
+
+
+def against_quantiles(samples, quantiles):
+    share, error = below(samples, quantiles)
+    return np.abs((share - LEVELS[:, None]) / error).max()
+
+
+def against_the_prior(variant):
+    known = {"equad": scipy.stats.uniform(-8.5, 3.5), "rho": scipy.stats.norm(-7, 0.5)}
+    known |= {"gamma": scipy.stats.gamma(8, scale=0.25), "log10_A": scipy.stats.uniform(-18, 7)}
+    labels = uninformative().packing.labels
+    quantiles = [next(prior for key, prior in known.items() if key in label).ppf(LEVELS) for label in labels]
+    return against_quantiles(draws(uninformative, variant), np.transpose(quantiles))
+
+
+@cache
+def quadrature():
+    edges = np.linspace(-14.5, -12, 41)
+    grid = np.stack(np.meshgrid(*[(edges[1:] + edges[:-1]) / 2] * 3, indexing="ij"), axis=-1)
+    values = np.asarray(jax.lax.map(small().likelihood, grid.reshape(-1, 3))).reshape(grid.shape[:3])
+    mass = np.exp(values - values.max())
+    marginals = (np.moveaxis(mass, axis, 0).sum(axis=(1, 2)) / mass.sum() for axis in range(3))
+    return np.transpose([np.interp(LEVELS, np.r_[0, marginal.cumsum()], edges) for marginal in marginals])
+
+
+def against_quadrature(variant):
+    return against_quantiles(draws(small, variant), quadrature())
+
+
+def against_nuts(variant):
+    thresholds = np.quantile(draws(array, "nuts"), LEVELS, axis=(0, 1))
+    (first, first_error), (second, second_error) = (
+        below(draws(array, v), thresholds) for v in (variant, "nuts")
+    )
+    return np.abs((first - second) / np.hypot(first_error, second_error)).max()
+
+
+# "latent" is "auto" as it runs on large arrays, with the gradient move given the latent weights.
+@pytest.mark.parametrize(
+    ("comparison", "variant"),
+    [(each, variant) for each in (against_the_prior, against_quadrature) for variant in ("auto", "nuts")]
+    + [(against_nuts, "auto"), (against_nuts, "latent")],
+)
+def test_the_sampler_is_exact(comparison, variant):
+    assert comparison(variant) < LIMIT
+
+
+@pytest.mark.parametrize("comparison", [against_the_prior, against_quadrature, against_nuts])
+def test_a_wrong_hastings_factor_is_caught(comparison):
+    assert comparison("wrong") > LIMIT
