@@ -46,7 +46,7 @@ def main():
     chance = pt.outlier_probabilities(model, tree).probability
     print_table(HEADER, [row(f"{count} TOAs", tree)])
     print(
-        f"{np.sum(chance[rows] > 0.5)} of {len(rows)} found, {np.sum(chance > 0.5)} flagged; {seconds:.0f} s in all"
+        f"{np.sum(chance[rows] > 0.5)} of {len(rows)} found, {np.sum(chance > 0.5)} flagged; {seconds:.0f} s"
     )
 
 

@@ -1,6 +1,6 @@
 """On simulations like Figure 1 of Vallisneri and van Haasteren: EFAC's bias, and detection and false alarms.
 
-Each has 128 TOAs of 0.3 to 1.4 µs over 11 years, EFAC 1, red noise, and a spin period of 4.87 ms. Nothing is timed.
+Each has 128 TOAs of 0.3 to 1.4 µs over 11 years, EFAC 1, red noise, and a spin period of 4.87 ms.
 """
 
 import warnings
@@ -53,7 +53,7 @@ def mixture(pulsar):
 
 
 def bias(source, sampler, draws):
-    """EFAC under each model; and the marginal sampler against the hierarchical one with the fraction at zero."""
+    """EFAC under each model. With the fraction at zero, the posterior should be the Gaussian model's."""
     pulsar, rows = spoilt(source, 8, 3, seed=0)
     zero = pt.Model(pulsar, [*SIGNALS, pt.Outliers()], fixed={FRACTION: 0.0})
     runs = {
@@ -69,9 +69,7 @@ def bias(source, sampler, draws):
         )
     print_table(["Three outliers of 8 sigma", *TRUTH], table)
     chance = pt.outlier_probabilities(mixture(pulsar), runs["mixture"]).probability
-    print(
-        f"Probabilities {chance[rows].round(3)}; the greatest of the others is {np.delete(chance, rows).max():.3f}"
-    )
+    print(f"Probabilities {chance[rows].round(3)}; others at most {np.delete(chance, rows).max():.3f}")
 
 
 def rates(source, sampler, cases, repeats, draws):

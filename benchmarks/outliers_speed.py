@@ -1,7 +1,7 @@
 """Outliers in real B1855+09: recovery, time, and ESS per second against plain non-centred coordinates.
 
-Twenty outliers of 8 to 1,000 sigma are added. The non-centred run is spared its long warm-up: it starts in the
-posterior, and its diagonal mass matrix is the posterior variance that the whitened run found.
+Twenty outliers of 8 to 1,000 sigma are added. The non-centred run is spared its long warm-up: it starts in
+the posterior, and its diagonal mass matrix is the posterior variance that the whitened run found.
 """
 
 import time
@@ -82,7 +82,7 @@ def main():
     print(
         f"{np.sum(chance[rows] > 0.5)} of {len(rows)} found (least probability {chance[rows].min():.3f}); "
         f"{np.sum(others > 0.5)} other TOAs pass 0.5 (greatest {others.max():.3f}); "
-        f"{time.perf_counter() - began:.0f} s in all, of which {tree.attrs['warmup_seconds']:.0f} s to warm up"
+        f"{time.perf_counter() - began:.0f} s in all, {tree.attrs['warmup_seconds']:.0f} s of them in warm-up"
     )
     table = [row("whitened", tree)]
     print_table(HEADER, table)
