@@ -155,7 +155,7 @@ def test_a_phase_shift_equals_shifting_the_basis(small):
 
 
 def test_estimates_are_unbiased_and_null_p_values_are_uniform():
-    pulsars, count = toy_array(8), 40
+    pulsars, count = toy_array(8), 60
     noise = toy_noise(pulsars)
     curn = pt.presets.curn(pulsars, noise, red=0, common=6)
     clock = pt.presets.with_fixed_noise(
@@ -169,7 +169,7 @@ def test_estimates_are_unbiased_and_null_p_values_are_uniform():
             yield optimal_statistic(pt.Model(mocks, curn.signals, curn.fixed), point)
 
     found = np.array([each.fit(MONOPOLE).value for each in statistics(clock)]) / 1e-26
-    assert abs(found.mean() - 1) < 3.5 * found.std() / count**0.5 < 0.4
+    assert abs(found.mean() - 1) < 3.5 * found.std() / count**0.5 < 0.5  # enough to see a factor of two
     nulls = np.array(
         [(s.snr, s.phase_shifts(19).p_value, s.sky_scrambles(19).p_value) for s in statistics(curn)]
     )

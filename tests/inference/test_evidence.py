@@ -95,8 +95,10 @@ def test_heavy_tails_are_flagged_and_then_bridged_with_honest_errors(strong):
     with pytest.warns(pt.PtainferWarning, match="heavy-tailed"):
         alone = compare(other_posterior=curn.chain(0, 1000, 0))
     assert not alone.reliable and alone.pareto_k > 0.5 and "NOT RELIABLE" in str(alone)
+    rescued = compare(posterior=partial(other.chain, 1), other_posterior=curn.chain(0, 1000, 0))
+    assert rescued.method == "bridge sampling"
     found = [
-        compare(posterior=partial(other.chain, [seed, 1], 600), other_posterior=curn.chain(seed, 400))
+        compare(posterior=other.chain([seed, 1], 600), other_posterior=curn.chain(seed, 600))
         for seed in range(SEEDS)
     ]
     assert all(each.reliable and each.method == "bridge sampling" for each in found)
@@ -126,7 +128,8 @@ def test_savage_dickey_matches_quadrature(weak, name, at):
     check_scatter([b.log_value for b in found], [b.log_error for b in found], exact)
 
 
-def test_an_upper_limit_matches_quadrature(weak):
+def test_an_upper_limit_matches_quadrature():
+    weak = Known(build(pt.presets.curn, mock(-13.7)))
     mass = softmax(weak.heights + np.log(10) * GRID[:, 1]).reshape(150, 30).sum(axis=1)
     exact = 10 ** np.interp(0.95, np.cumsum(mass), np.linspace(-15, -12, 151)[1:])
     found = [upper_limit(weak.model, weak.chain(seed, 4000), "gw_log10_A") for seed in range(SEEDS)]
@@ -137,7 +140,7 @@ def test_an_upper_limit_matches_quadrature(weak):
 def test_an_upper_limit_undoes_the_prior_and_knows_when_a_bound_sets_it(weak):
     prior = dist.TruncatedNormal(-14, 1.0, low=-15, high=-12)
     model = build(pt.presets.curn, weak.model.pulsars, priors=PRIORS | {"gw_log10_A": prior})
-    draws = truncnorm.rvs(-1, 2, loc=-14, size=(2, 5000), random_state=0)
+    draws = truncnorm.rvs(-1, 2, loc=-14, size=(2, 15000), random_state=0)
     tree = to_tree({"posterior": {"gw_log10_A": draws, "gw_gamma": draws + 18}}, {})
     with pytest.warns(pt.PtainferWarning, match="upper bound sets the limit"):
         found = upper_limit(model, tree, "gw_log10_A")
