@@ -83,7 +83,7 @@ def test_reweighting_matches_quadrature_and_its_errors_match_its_scatter(strong,
 
 def test_heavy_tails_are_flagged_and_then_bridged_with_honest_errors(strong):
     def louder(f, log10_A, gamma):
-        return 2.5 * pt.spectra.power_law(f, log10_A, gamma)
+        return 1.8 * pt.spectra.power_law(f, log10_A, gamma)
 
     curn = strong[1]
     pulsars, process = (
