@@ -9,7 +9,7 @@ from ptainfer.inference.checkpoint import Run
 from ptainfer.inference.hierarchical import likelihood_of
 from ptainfer.inference.hierarchical_kernel import JointPosterior
 from ptainfer.inference.hierarchical_samplers import HierarchicalSampler
-from ptainfer.inference.sampling import _Runner
+from ptainfer.inference.runner import Runner
 
 
 class Reused:
@@ -23,13 +23,13 @@ class Reused:
         sampler, pool = self.sampler, self.pool
         assert model.describe()["priors"] == sampler.model.describe()["priors"]
         sampler.model, sampler.data = model, JointPosterior(likelihood_of(model), sampler.data.prior)
-        pool._data = pool._place(sampler.data, split=False)
+        pool.load(sampler)
         with runtime.threads(1):
             positions, tuning = sampler.start(seed, pool.count)
             run, settings = (
                 Run(pool.init(seed, positions, tuning), tuning),
                 {"seed": seed, "warmup": self.warmup},
             )
-            runner = _Runner(pool, run, settings, lambda *_: None, time.perf_counter())
+            runner = Runner(pool, run, settings, lambda *_: None, time.perf_counter())
             runner.warm_up()
             return results.to_tree(sampler.groups(*runner.draw(draws)), {})

@@ -66,7 +66,7 @@ def run(
         tree = sample(model, out=path, **sampling)
         found, estimate = outlier_probabilities(model, tree), _estimate(pulsar, tree)
 
-        _write_table(path / TABLE, pulsar, found)
+        write_table(path / TABLE, pulsar, found)
         if tim is not None:
             marked = None if comment_above is None else found.probability > comment_above
             flags = {FLAG: [f"{chance:.4f}" for chance in found.probability]}
@@ -117,7 +117,7 @@ def _noise(model: Model, tree: xr.DataTree) -> dict[str, Any]:
     return {name: value for name, value in model.noise_dictionary(medians).items() if name not in own}
 
 
-def _write_table(path: Path, pulsar: Pulsar, found: OutlierProbabilities) -> None:
+def write_table(path: Path, pulsar: Pulsar, found: OutlierProbabilities) -> None:
     columns = {
         "row": np.arange(len(pulsar)),
         "mjd": pulsar.toas / DAY,

@@ -65,7 +65,7 @@ def _has_background(model: Model) -> bool:
 def _with_outliers(model: Model, path: Path, sampling: common.Sampling) -> common.Outcome:
     tree = sample(model, out=path, **sampling)
     pulsar, found = with_toas(model.pulsars[0], "outliers"), outlier_probabilities(model, tree)
-    outliers._write_table(path / outliers.TABLE, pulsar, found)
+    outliers.write_table(path / outliers.TABLE, pulsar, found)
     common.write_summary(path, tree)
     sections = [Section("Outliers", outlier_report.residuals_figure(pulsar, found))]
     common.write_report(path, f"Outliers of {pulsar.name}", tree, model, sections=sections)

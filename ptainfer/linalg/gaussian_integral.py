@@ -1,50 +1,46 @@
 """The Gaussian integral over one large dense precision matrix, with its gradient."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ptainfer.linalg import native
 from ptainfer.linalg.factor import cholesky, solve_lower
 
-LEAF = 256  # below this size, skipping the zeros of a triangle saves less than it costs
+Precision = Float[Array, "n n"]
+Parts = tuple[Float[Array, ""], Float[Array, " n"], Float[Array, "n n"]]
 
 
-def _triangular_inverse(lower: Array) -> Array:
-    size = len(lower)
-    if size <= LEAF:
-        return solve_lower(lower, jnp.eye(size))
-    half = size // 2
-    first, last = _triangular_inverse(lower[:half, :half]), _triangular_inverse(lower[half:, half:])
-    return jnp.block([[first, jnp.zeros((half, size - half))], [-last @ (lower[half:, :half] @ first), last]])
-
-
-def _triangular_gram(lower: Array) -> Array:
-    size = len(lower)
-    if size <= LEAF:
-        return lower.T @ lower
-    half = size // 2
-    below, last = lower[half:, :half], lower[half:, half:]
-    cross = last.T @ below
-    first = _triangular_gram(lower[:half, :half]) + below.T @ below
-    return jnp.block([[first, cross.T], [cross, _triangular_gram(last)]])
-
-
-def _factorise(precision: Array, vector: Array) -> tuple[Array, Array, Array]:
+def portable_parts(precision: Precision, vector: Float[Array, " n"]) -> Parts:
+    """The value, the mean x = B⁻¹b, and x x' + B⁻¹ folded into its upper triangle."""
     lower = cholesky(precision)
-    white = solve_lower(lower, vector)
-    return lower, white, 0.5 * white @ white - jnp.log(jnp.diag(lower)).sum()
+    white, inverse = solve_lower(lower, vector), solve_lower(lower, jnp.eye(len(vector)))
+    mean = solve_lower(lower, white, transposed=True)
+    second = jnp.outer(mean, mean) + inverse.T @ inverse
+    return 0.5 * white @ white - jnp.log(jnp.diag(lower)).sum(), mean, jnp.triu(second) + jnp.triu(second, 1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _parts(precision: Precision, vector: Array, second_moment: bool) -> Parts:
+    """Unless `second_moment`, the last part is undefined."""
+    shapes = (), vector.shape, precision.shape, (int(second_moment),)
+    kernel = native.kernel("gaussian_integral", shapes, input_output_aliases={0: 2})
+    return native.on_cpu(lambda *arrays: tuple(kernel(*arrays)[:3]), portable_parts, precision, vector)
+
+
+_parts.defjvp(lambda _, primals, tangents: jax.jvp(portable_parts, primals, tangents))
 
 
 @jax.custom_jvp
-def log_integral(precision: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, ""]:
+def log_integral(precision: Precision, vector: Float[Array, " n"]) -> Float[Array, ""]:
     """ln ∫ exp(b'x - ½ x'Bx) dx / (2π)^(n/2) = ½ b'B⁻¹b - ½ ln det B, for symmetric B."""
-    return _factorise(precision, vector)[2]
+    return _parts(precision, vector, False)[0]
 
 
 @log_integral.defjvp
 def _log_integral_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # With x = B⁻¹b: ∂/∂b = x and ∂/∂B = -½ (x x' + B⁻¹).
-    lower, white, value = _factorise(*primals)
-    mean = solve_lower(lower, white, transposed=True)
-    second_moment = jnp.outer(mean, mean) + _triangular_gram(_triangular_inverse(lower))
-    return value, mean @ tangents[1] - 0.5 * jnp.sum(second_moment * tangents[0])
+    # ∂/∂b = x and ∂/∂B = -½ (x x' + B⁻¹). A change in B is symmetric, so one triangle serves.
+    value, mean, folded = _parts(*primals, True)
+    return value, mean @ tangents[1] - 0.5 * jnp.sum(folded * tangents[0])

@@ -6,10 +6,8 @@
  */
 #include <sched.h>
 #include <stdatomic.h>
-#include <stdlib.h>
-#include <math.h>
 
-#include "xla/ffi/api/c_api.h"
+#include "native.h"
 
 #if defined(__AVX512F__)
 enum { LANES = 8, TILE = 4 };
@@ -24,7 +22,6 @@ enum { LANES = 2, TILE = 3 };
 enum { AHEAD = 3 };
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
-#define EACH(i, n) for (long i = 0; i < (n); i++)
 #define IN_TILE(i) _Pragma("GCC unroll 4") for (long i = 0; i < TILE; i++)
 
 typedef struct {
@@ -167,14 +164,8 @@ static long groups(const Job *job) { return (job->batch + LANES - 1) / LANES; }
 
 /* Take groups until none is left. Returns 0 if this thread could get no memory, and so took none. */
 static int work(Job *job) {
-  static _Thread_local vec *memory;
-  static _Thread_local size_t held;
-  const size_t n = job->size + TILE + 1, wanted = (3 * n + TILE + 3) * n * sizeof(vec);
-  if (held < wanted) {
-    free(memory);
-    memory = aligned_alloc(sizeof(vec), wanted);
-    held = memory ? wanted : 0;
-  }
+  const size_t n = job->size + TILE + 1;
+  vec *memory = scratch((3 * n + TILE + 3) * n * sizeof(vec));
   if (!memory) return 0;
   for (long group; (group = job->next++) < groups(job); job->done++) solve_group(job, group, memory);
   return 1;
@@ -189,24 +180,11 @@ static void assist(void *job) {
   release(job);
 }
 
-static XLA_FFI_Error *out_of_memory(const XLA_FFI_Api *api) {
-  XLA_FFI_Error_Create_Args error = {.struct_size = XLA_FFI_Error_Create_Args_STRUCT_SIZE,
-                                     .message = "ptainfer: out of memory",
-                                     .errc = XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
-  return api->XLA_FFI_Error_Create(&error);
-}
-
 /* Results that are not wanted have a size of zero. The caller works too and waits only for groups that are
  * under way, so it cannot be held up by a busy thread pool. */
-XLA_FFI_Error *moments(XLA_FFI_CallFrame *frame) {
-  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-    XLA_FFI_Metadata *metadata = ((XLA_FFI_Metadata_Extension *)frame->extension_start)->metadata;
-    metadata->api_version = (XLA_FFI_Api_Version){XLA_FFI_Api_Version_STRUCT_SIZE, NULL, XLA_FFI_API_MAJOR,
-                                                  XLA_FFI_API_MINOR};
-    metadata->traits = 0;
-    return NULL;
-  }
-  XLA_FFI_Buffer **in = (XLA_FFI_Buffer **)frame->args.args, **out = (XLA_FFI_Buffer **)frame->rets.rets;
+XLA_FFI_Error *lanes_moments(XLA_FFI_CallFrame *frame) {
+  if (asks_version(frame)) return NULL;
+  BUFFERS(frame);
   Job *job = malloc(sizeof(Job));
   if (!job) return out_of_memory(frame->api);
   *job = (Job){in[0]->data, in[1]->data, in[2]->data,

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ptainfer.linalg import lanes
+from ptainfer.linalg import native
 from ptainfer.linalg.factor import cholesky, solve_lower
 
-MOST_COLUMNS = 240  # for the compiled kernel
+MOST_COLUMNS = 240  # for one problem in each SIMD lane
 
 Widths = tuple[int, int, int]  # of the solution and projection, the information, and the Gram block
 Factor = Float[Array, "batch k k"]  # R, upper triangular
@@ -62,18 +62,14 @@ def portable_moments(factor: Factor, prior: Prior, data: Vector, widths: Widths)
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _moments(factor: Factor, prior: Prior, data: Vector, widths: Widths) -> Moments:
     portable = partial(portable_moments, widths=widths)
-    batch, size = data.shape
+    (batch, size), (vectors, diagonal, leading) = data.shape, widths
     # Lanes that are mostly empty, or rows that overflow the cache, lose to LAPACK.
-    suits = size > 0 and size <= (MOST_COLUMNS if batch >= 3 else MOST_COLUMNS // 3)
-    if (
-        not suits
-        or {factor.dtype, prior.dtype, data.dtype} != {jnp.dtype("float64")}
-        or lanes.library() is None
-    ):
+    in_lanes = size <= (MOST_COLUMNS if batch >= 3 else MOST_COLUMNS // 5)
+    if not in_lanes and prior.ndim == 3:
         return portable(factor, prior, data)
-    return jax.lax.platform_dependent(
-        factor, prior, data, cpu=lambda *args: Moments(*lanes.moments(*args, widths)), default=portable
-    )
+    shapes = [(batch, *shape) for shape in ((), (vectors,), (vectors,), (diagonal,), (leading, leading))]
+    kernel = native.kernel("lanes_moments" if in_lanes else "lapack_moments", shapes)
+    return native.on_cpu(lambda *arrays: Moments(*kernel(*arrays)), portable, factor, prior, data)
 
 
 @_moments.defjvp

@@ -85,15 +85,17 @@ def test_factorisations_under_vmap_are_right_and_never_batch_lapack():
     assert calls and not any("tensor<5x4x4" in line for line in calls)
 
 
-def test_the_blocked_inverse_gives_the_gradient_of_the_gaussian_integral(monkeypatch):
-    monkeypatch.setattr(gaussian_integral, "LEAF", 4)
+def test_the_gaussian_integral_compiled_and_portable():
     rng = np.random.default_rng(0)
     factor, vector = rng.normal(size=(19, 30)), rng.normal(size=19)
     precision = factor @ factor.T
-    value, slopes = jax.jit(jax.value_and_grad(gaussian_integral.log_integral, (0, 1)))(precision, vector)
     mean = np.linalg.solve(precision, vector)
-    np.testing.assert_allclose(value, 0.5 * mean @ vector - 0.5 * np.linalg.slogdet(precision)[1])
-    np.testing.assert_allclose(
-        slopes[0], -0.5 * (np.outer(mean, mean) + np.linalg.inv(precision)), atol=1e-13
-    )
-    np.testing.assert_allclose(slopes[1], mean, atol=1e-13)
+    value = 0.5 * mean @ vector - 0.5 * np.linalg.slogdet(precision)[1]
+    for parts in (gaussian_integral.portable_parts, lambda *arrays: gaussian_integral._parts(*arrays, True)):
+        found = jax.jit(parts)(precision, vector)
+        np.testing.assert_allclose(np.r_[found[0], found[1]], np.r_[value, mean], atol=1e-13)
+        second = np.outer(mean, mean) + np.linalg.inv(precision)
+        np.testing.assert_allclose((found[2] + found[2].T) / 2, second, atol=1e-13)
+    integral = jax.jit(lambda a, b: gaussian_integral.log_integral(a @ a.T, b))
+    check_grads(integral, (factor, vector), order=2, modes=["rev"], eps=1e-6)
+    assert np.isnan(gaussian_integral.log_integral(-precision, vector))

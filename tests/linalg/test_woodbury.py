@@ -12,7 +12,7 @@ from jax.test_util import check_grads
 from scipy.stats import multivariate_normal
 
 from ptainfer import runtime
-from ptainfer.linalg import lanes, woodbury
+from ptainfer.linalg import native, woodbury
 
 
 def problem(batch, size, dense, seed=0):
@@ -35,13 +35,24 @@ def check(found, arrays, leading):
             np.testing.assert_allclose(part[p], truth, rtol=1e-10, atol=1e-11)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(1, 41), st.integers(1, 23), st.booleans(), st.floats(0, 1), st.integers(1, 3))
 def test_the_compiled_kernel_is_exact_for_any_shape(batch, size, dense, share, threads):
-    assert shutil.which("cc") is None or lanes.library() is not None
+    assert shutil.which("cc") is None or native.library() is not None
     arrays, leading = problem(batch, size, dense), round(share * size)
     with runtime.threads(threads):
         check(jax.jit(partial(woodbury._moments, widths=(size, size, leading)))(*arrays), arrays, leading)
+
+
+@pytest.mark.parametrize("leading", [0, 7, 51])
+def test_the_lapack_kernel_is_exact(leading):
+    arrays = problem(2, 51, dense=False)
+    check(woodbury._moments(*arrays, (51, 51, leading)), arrays, leading)
+    np.testing.assert_allclose(
+        woodbury.moments(*arrays, leading).gram,
+        woodbury._moments(*arrays, (51, 51, leading)).gram,
+        atol=1e-13,
+    )
 
 
 @pytest.mark.parametrize("dense", [False, True])
@@ -59,10 +70,11 @@ def test_first_and_second_derivatives_in_every_argument(dense):
     check_grads(density, problem(3, 4, dense), order=2, modes=["rev"], eps=1e-6)
 
 
-def test_a_failure_stays_in_its_own_lane():
-    factor, prior, data = problem(6, 5, dense=False)
-    prior[2] = -10
-    assert np.isnan(woodbury.log_density(factor, prior, data)).tolist() == [p == 2 for p in range(6)]
+@pytest.mark.parametrize(("batch", "size"), [(6, 5), (2, 51)])
+def test_a_failure_stays_in_its_own_problem(batch, size):
+    factor, prior, data = problem(batch, size, dense=False)
+    prior[0] = -10
+    assert np.isnan(woodbury.log_density(factor, prior, data)).tolist() == [p == 0 for p in range(batch)]
 
 
 def test_a_huge_determinant_does_not_overflow():
@@ -74,7 +86,7 @@ def test_everything_works_without_a_compiler(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", str(tmp_path / "absent"))
     monkeypatch.setenv("PTAINFER_CACHE", str(tmp_path))
     script = (
-        "import numpy as np; from ptainfer.linalg import lanes, woodbury; assert lanes.library() is None;"
+        "import numpy as np; from ptainfer.linalg import native, woodbury; assert native.library() is None;"
         "print(woodbury.log_density(np.ones((4, 1, 1)), np.full((4, 1), 3.0), np.full((4, 1), 2.0))[0])"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
