@@ -55,7 +55,7 @@ class Pulsar:
         dm_residuals, dm_errors: wideband measurements of DM, in pc/cm³; NaN where a TOA has none.
         dm_design_matrix: as `design_matrix`, column for column, for `dm_residuals`.
         noise: the white noise that the pulsar's own file states, by parameter name.
-        metadata: whatever else the file states, such as red noise and mode counts. Only `presets.epta` reads it.
+        metadata: whatever else the file states, such as red noise and mode counts.
         source: the file that it came from, for messages.
     """
 

@@ -68,7 +68,7 @@ def jump(
         normal, more = jnp.split(ndtri(uniforms[step, :, 3:]), [width], axis=1)
 
         old = u.at[index].get(mode="fill", fill_value=0.0)
-        stride = 2 * 0.01 ** choice[:, None] * jnp.sum(mixture.step * normal[:, None], axis=2)
+        stride = 2.5 * 0.01 ** (choice[:, None] ** 3) * jnp.sum(mixture.step * normal[:, None], axis=2)
         new = jnp.where(kind[:, None] < WALK, old + stride, mixture.draw(choice, normal, more))
         proposed = terms(u.at[index].set(new, mode="drop"))
 

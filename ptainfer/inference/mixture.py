@@ -11,9 +11,12 @@ import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
-COMPONENTS = 8  # fitted ones; one more stays as wide as the prior
-FREEDOM = 8  # the degrees of freedom of each
-WIDE_WEIGHT = 0.08
+COMPONENTS = 8  # fitted ones
+FREEDOM = 6  # the degrees of freedom of each
+# A chain sticks wherever the proposal is too thin. So further components have the draws' own covariance,
+# widened by these factors, and one is as wide as the prior.
+WIDENINGS = np.array([1.8, 5.0])
+WIDE_WEIGHTS = np.array([0.14, 0.04, 0.05])
 
 
 class Mixture(NamedTuple):
@@ -71,9 +74,14 @@ def fit(
     weights[live], means[live], covariances[live] = _expectation_maximisation(white, used[live])
     covariances = step[:, None] @ covariances @ step[:, None].mT * used[:, None, None]
 
-    log_weight = np.log(np.column_stack([np.full(len(blocks), WIDE_WEIGHT), (1 - WIDE_WEIGHT) * weights]))
-    means = np.concatenate([centre[:, None], mean + means @ step.mT], axis=1)
-    root = np.linalg.cholesky(np.concatenate([wide[:, None], covariances], axis=1) + unused[:, None])
+    log_weight = np.log(
+        np.hstack([np.tile(WIDE_WEIGHTS, (len(blocks), 1)), (1 - WIDE_WEIGHTS.sum()) * weights])
+    )
+    means = np.concatenate(
+        [mean.repeat(len(WIDENINGS), axis=1), centre[:, None], mean + means @ step.mT], axis=1
+    )
+    widened = WIDENINGS[:, None, None] ** 2 * (step @ step.mT * used[:, None])[:, None]
+    root = np.linalg.cholesky(np.concatenate([widened, wide[:, None], covariances], axis=1) + unused[:, None])
     log_peak = log_weight - np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=2)
     keep = used[:, None, :, None]
     parts = log_weight, means, root * keep, np.linalg.inv(root) * keep, log_peak, step * used[:, :, None]

@@ -97,7 +97,7 @@ class AutoSampler(Sampler):
 
     kernel: Sweep
     warmup = 300
-    windows = (0.08, 0.2, 0.45, 1.0)
+    windows = (0.04, 0.08, 0.13, 0.2, 0.3, 0.5, 1.0)
 
     def __init__(self, model: Model):
         super().__init__(model)
@@ -116,7 +116,7 @@ class AutoSampler(Sampler):
         if last and draws >= 8:  # as many rounds as it takes for draws to be nearly independent
             series = visited.reshape(chains, -1, size)[..., quick]
             slowest = np.max(chains * draws * REMEMBERED / diagnostics.bulk_ess(series), initial=1.0)
-            rounds = int(np.clip(np.nan_to_num(np.ceil(slowest / 2), nan=MOST_ROUNDS), 1, MOST_ROUNDS))
+            rounds = int(np.clip(np.nan_to_num(np.ceil(slowest), nan=MOST_ROUNDS), 1, MOST_ROUNDS))
         if draws < 8:
             return tuning
         return self._fit(visited[:, draws // 8 :].reshape(-1, size), seed, rounds)
