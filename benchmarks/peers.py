@@ -82,7 +82,9 @@ def enterprise(kind, pulsars, noise, names):
     if kind == "curn":
         model += gp_signals.FourierBasisGP(power_law("gw"), components=14, Tspan=span, name="gw")
     if kind == "hd":
-        model += gp_signals.FourierBasisCommonGP(power_law("gw"), utils.hd_orf(), 14, Tspan=span, name="gw")
+        model += gp_signals.FourierBasisCommonGP(
+            power_law("gw"), utils.hd_orf(), components=14, Tspan=span, name="gw"
+        )
     array = signal_base.PTA([model(peer) for peer in peers])
     if kind != "white":
         array.set_default_params(noise)

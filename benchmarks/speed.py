@@ -145,7 +145,7 @@ def fresh(function, *arguments, **environment):
 
 
 def likelihoods(quick, with_peers):
-    """Each engine's measurements, by model. Discovery's are its best of two ways to treat ECORR."""
+    """Each engine's measurements, by model. With fixed noise, Discovery sets up faster with ECORR as a basis."""
     results, rows = {}, []
     for kind, title in KINDS.items():
         ours = fresh(ptainfer, kind, quick)
@@ -153,7 +153,7 @@ def likelihoods(quick, with_peers):
         if with_peers:
             found["Enterprise"] = fresh(enterprise, kind, quick, ours["names"])
             adapted = isolated(adapt_nuts, quick) if kind == "curn" else None
-            forms = ("kernel", "basis") if kind == "white" else ("kernel",)
+            forms = ("kernel", "basis") if kind == "white" else ("basis",)
             tried = [
                 fresh(discovery, kind, quick, ours["names"], f, adapted, **peers.DISCOVERY_ENVIRONMENT)
                 for f in forms
