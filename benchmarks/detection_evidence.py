@@ -13,8 +13,7 @@ import ptainfer as pt
 from benchmarks.common import parser, print_table
 from ptainfer.inference.evidence import bayes_factor, savage_dickey
 from ptainfer.inference.limits import upper_limit
-from ptainfer.inference.repeat import sample_each
-from ptainfer.inference.results import to_tree
+from ptainfer.inference.repeat import Repeater
 from ptainfer.inference.weights import log_likelihoods
 
 PRIORS = {"gw_log10_A": dist.Uniform(-16, -13), "gw_gamma": dist.Uniform(2, 6)}
@@ -39,8 +38,8 @@ def main() -> None:
     hd, curn = (preset(pulsars, noise, 0, 4, priors=PRIORS) for preset in (pt.presets.hd, pt.presets.curn))
 
     def posteriors(model: pt.Model, first: int) -> list:
-        runs = sample_each([(model, first + seed) for seed in range(seeds)], 250, 2, "auto", 100, None)
-        return [to_tree({"posterior": model.packing.unpack(draws)}, {}) for draws in runs]
+        repeater = Repeater(chains=2, warmup=100)
+        return [repeater.sample(model, 250, first + seed) for seed in range(seeds)]
 
     surface = heights(curn, SLOPES)
     ratio = logsumexp(heights(hd, SLOPES)) - logsumexp(surface)

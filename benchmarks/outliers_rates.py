@@ -9,8 +9,8 @@ import numpy as np
 
 import ptainfer as pt
 from benchmarks.common import parser, print_table
-from benchmarks.outliers_reuse import Reused
 from ptainfer.constants import DAY, YEAR
+from ptainfer.inference.repeat import Repeater
 
 COUNT, PERIOD = 128, 4.87e-3
 EFAC, FRACTION = "sim_efac", "sim_outliers_fraction"
@@ -97,7 +97,7 @@ def main():
     arguments.add_argument("--only", choices=["bias", "rates"])
     options, source = arguments.parse_args(), pt.Model(template(), SIGNALS)
     warnings.simplefilter("ignore", pt.PtainferWarning)  # these runs are short on purpose
-    sampler = Reused(mixture(template()), chains=1, warmup=80)
+    sampler = Repeater(chains=1, warmup=80)
     if options.only != "bias":
         rates(source, sampler, *((CASES[4:5], 1) if options.quick else (CASES, options.repeats)), draws=100)
     if options.only != "rates":

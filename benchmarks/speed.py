@@ -145,7 +145,7 @@ def fresh(function, *arguments, **environment):
 
 
 def likelihoods(quick, with_peers):
-    """Each engine's measurements, by model. With fixed noise, Discovery sets up faster with ECORR as a basis."""
+    """Each engine's measurements, by model. Discovery sets up fixed noise faster with ECORR as a basis."""
     results, rows = {}, []
     for kind, title in KINDS.items():
         ours = fresh(ptainfer, kind, quick)

@@ -66,9 +66,8 @@ def run(
     result: Ensemble | Ranks
     with common.folder(out, [PLOT, LEVELS], sampling, inputs=[truth]) as path:
         if ranks:
-            shared = ["chains", "seed", "sampler", "warmup", "device", "progress"] + ["draws"] * (
-                not sampling.get("ess")
-            )
+            shared = ["chains", "seed", "sampler", "warmup", "device", "progress"]
+            shared += [] if sampling.get("ess") else ["draws"]
             result = calibrate_ranks(
                 model, **size, **{key: sampling[key] for key in shared if key in sampling}
             )
@@ -76,7 +75,7 @@ def run(
         else:
             values = _truth(model, truth, sampling.get("seed", 0))
             least = min(KERNEL_DRAWS, sampling.get("max_draws") or KERNEL_DRAWS) if sampling.get("ess") else 0
-            settings = dict(sampling, draws=max(sampling.get("draws", KERNEL_DRAWS), least))
+            settings: dict[str, Any] = dict(sampling, draws=max(sampling.get("draws", KERNEL_DRAWS), least))
             result = calibrate_ensemble(model, values, keep=keep, out=path, **size, **settings)
             rows = list(zip(model.packing.labels, model.packing.pack(values).tolist(), strict=True))
             found["truth"], sections = dict(rows), [Section("The truth", Table(("Parameter", "Value"), rows))]

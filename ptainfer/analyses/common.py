@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -21,6 +21,9 @@ from ptainfer.model import Model, Params
 from ptainfer.report import standard
 from ptainfer.report.page import Section, Verdict
 from ptainfer.signals.signal import AnyPulsar
+
+if TYPE_CHECKING:
+    from ptainfer.timing.estimate import Estimate
 
 SUMMARY = "summary.json"
 SUMMARY_VERSION = 1
@@ -127,6 +130,12 @@ def write_summary(out: Path, tree: xr.DataTree | None, **more: Any) -> None:
             "parameters": results.summary(tree),
         }
     files.write_json(out / SUMMARY, content | more)
+
+
+def write_timing(path: Path, estimate: "Estimate", names: Iterable[str]) -> None:
+    """Some timing parameters as CSV."""
+    values, errors = estimate.values, estimate.uncertainties
+    files.write_csv(path, ("parameter", "value", "uncertainty"), ((n, values[n], errors[n]) for n in names))
 
 
 def table(tree: xr.DataTree, names: Iterable[str], truth: Mapping[str, float] | None = None) -> str:

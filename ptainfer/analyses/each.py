@@ -5,7 +5,7 @@ import json
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -155,7 +155,7 @@ def _attempt(job: Job, source: Source, out: Path, sampling: common.Sampling, opt
             status = Status(f"{kind}{error}", failed=True)
     if not (status.skipped or status.failed):
         jax.clear_caches()  # each pulsar's shapes are its own, so its compiled code would only pile up
-    return Status(**asdict(status) | {"warnings": list(dict.fromkeys(str(each.message) for each in caught))})
+    return replace(status, warnings=list(dict.fromkeys(str(each.message) for each in caught)))
 
 
 def _finish(job: Job, source: Source, out: Path, sampling: common.Sampling, options: Mapping) -> Status:

@@ -207,10 +207,8 @@ def _write_files(
     final: ParTim | None,
     figures: Mapping[str, Figure],
 ) -> None:
-    pulsar, values, errors = fit.pulsar, estimate.values, estimate.uncertainties
-    files.write_csv(
-        folder / TABLE, ("parameter", "value", "uncertainty"), ((n, values[n], errors[n]) for n in names)
-    )
+    pulsar = fit.pulsar
+    common.write_timing(folder / TABLE, estimate, names)
     columns = pulsar.toas / DAY, fit.residuals, pulsar.errors, fit.whitened, fit.weights
     header = "mjd", "residual_s", "error_s", "whitened", "weight"
     files.write_csv(folder / RESIDUALS, header, np.column_stack(columns).tolist())

@@ -71,11 +71,8 @@ def run(
             marked = None if comment_above is None else found.probability > comment_above
             flags = {FLAG: [f"{chance:.4f}" for chance in found.probability]}
             annotate_tim(tim, path / TIM, flags, comment_out=marked)
-        values, errors = estimate.values, estimate.uncertainties
         names = [name for name in estimate.parameters if tim is None or name != "Offset"]
-        files.write_csv(
-            path / TIMING, ("parameter", "value", "uncertainty"), ((n, values[n], errors[n]) for n in names)
-        )
+        common.write_timing(path / TIMING, estimate, names)
         if kind != "student":  # whose EFAC and EQUAD are not those of Gaussian noise
             write_noise(_noise(model, tree), path / NOISE)
         figure, table = report.residuals_figure(pulsar, found), report.table(pulsar, found)

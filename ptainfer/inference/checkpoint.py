@@ -52,7 +52,9 @@ def save(path: Path, run: Run, identity: Mapping[str, Any]) -> None:
     header |= {"done": run.done, "seconds": run.seconds}
     arrays = _named(run) | {f"record.{name}": values for name, values in run.records().items()}
     with atomic(path) as partial, partial.open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez(
+            file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), allow_pickle=False, **arrays
+        )
 
 
 def load(path: Path, blank: Run, identity: Mapping[str, Any]) -> Run:
@@ -80,16 +82,14 @@ def load(path: Path, blank: Run, identity: Mapping[str, Any]) -> Run:
         )
     wanted = _named(blank)
     if odd := [
-        name
-        for name, leaf in wanted.items()
-        if np.shape(arrays.get(name)) != leaf.shape or name not in arrays
+        name for name, leaf in wanted.items() if name not in arrays or arrays[name].shape != leaf.shape
     ]:
         raise InputError(f"{path}: lacks {listing(odd)}. Resume it with the versions {header['versions']}.")
-    both = jax.tree.unflatten(
+    states, tuning = jax.tree.unflatten(
         jax.tree.structure((blank.states, blank.tuning)), [arrays[name] for name in wanted]
     )
     records = {name.removeprefix("record."): a for name, a in arrays.items() if name.startswith("record.")}
-    return Run(*both, header["done"], [records] if records else [], header["seconds"])
+    return Run(states, tuning, header["done"], [records] if records else [], header["seconds"])
 
 
 def differences(old: Any, new: Any, name: str = "") -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Bayes factors from posterior draws, each with its error and a verdict on whether to believe it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -167,7 +167,7 @@ def savage_dickey(
         result = _mean_weight(fine, -1, "Savage-Dickey")
         if result.reliable and abs(Average.of(coarse).log_value + result.log_value) > 0.3:
             doubt = f"given the other parameters, {parameter} is too narrow to integrate. Reparametrise it."
-            return BayesFactor(**vars(result) | {"doubt": doubt})
+            return replace(result, doubt=doubt)
         return result
 
     chain = Thinned(log_ratios, points, draws)

@@ -85,7 +85,7 @@ class Sweep(MCMCKernel):
         self._nuts = Nuts(self._potential, dense_mass=len(gradient) <= 16, max_tree_depth=8)
 
     def _potential(self, part: Array, posterior: Posterior, u: Vector, latent: Array) -> Array:
-        u = u.at[self.gradient].set(part)
+        u = jnp.asarray(u).at[self.gradient].set(part)
         if len(latent) <= SMALL_LATENT:
             return -posterior.log_density(u)
         return -posterior.terms(u, latent=latent).sum()

@@ -1,13 +1,11 @@
 """Sampling one model on many data sets, with one compilation."""
 
 import time
-from collections.abc import Iterable, Iterator
 
-import numpy as np
-from jaxtyping import Float
+import xarray as xr
 
 from ptainfer import runtime
-from ptainfer.inference import diagnostics
+from ptainfer.inference import results
 from ptainfer.inference.chains import Chains
 from ptainfer.inference.checkpoint import Run
 from ptainfer.inference.choice import choose
@@ -15,25 +13,23 @@ from ptainfer.inference.runner import Runner
 from ptainfer.model import Model
 
 
-def sample_each(
-    models: Iterable[tuple[Model, int]],
-    draws: int,
-    chains: int,
-    sampler: str,
-    warmup: int | None,
-    device: str | None,
-) -> Iterator[Float[np.ndarray, "chain draw size"]]:
-    """The packed draws that `sample` makes for each model and seed. Models may differ only in residuals."""
-    pool = None
-    for model, seed in models:
-        driver = choose(sampler, model)
-        settings = {"seed": seed, "warmup": driver.warmup if warmup is None else warmup}
-        pool = pool or Chains(driver, chains, settings["warmup"], device)
+class Repeater:
+    """Makes the draws that `sample` makes, for models that differ only in residuals and fixed values."""
+
+    def __init__(
+        self, chains: int, warmup: int | None = None, sampler: str = "auto", device: str | None = None
+    ):
+        self.chains, self.warmup, self.sampler, self.device = chains, warmup, sampler, device
+        self._pool: Chains | None = None
+
+    def sample(self, model: Model, draws: int, seed: int = 0) -> xr.DataTree:
+        driver = choose(self.sampler, model)
+        warmup = driver.warmup if self.warmup is None else self.warmup
+        pool = self._pool = self._pool or Chains(driver, self.chains, warmup, self.device)
         pool.load(driver)
         with runtime.threads(pool.threads):
-            positions, tuning = driver.start(seed, chains)
+            positions, tuning = driver.start(seed, self.chains)
             run = Run(pool.init(seed, positions, tuning), tuning)
-            runner = Runner(pool, run, settings, lambda *_: None, time.perf_counter())
+            runner = Runner(pool, run, {"seed": seed, "warmup": warmup}, lambda *_: None, time.perf_counter())
             runner.warm_up()
-            variables = runner.draw(draws)[0]
-        yield diagnostics.entries({name: variables[name] for name in model.parameters})[1]
+            return results.to_tree(driver.groups(*runner.draw(draws)), {})

@@ -109,17 +109,7 @@ class HierarchicalLikelihood(eqx.Module):
         self.noise = PackedNoise(layout, packing)
         self.roots = tuple(_Root(term, layout, packing) for term in layout.processes if not term.moves)
         self.delays = tuple(PackedFunction(term.function, layout, packing) for term in live)
-        self.moving = tuple(
-            MovingColumns(
-                layout.extend(term.unscaled_columns(pulsar)),
-                PackedFunction(term.scale, layout, packing),
-                term.grid,
-                term.process.spectrum,
-                {argument: packing.index[name] for argument, name in term.parameters.items()},
-            )
-            for term in layout.processes
-            if term.moves and term.scale is not None
-        )
+        self.moving = MovingColumns.of(layout, packing)
         outliers, *more = layout.of_type(OutlierTerm) or [OutlierTerm({}, None)]
         if more:
             raise InputError(f"{pulsar.label}: it has two Outliers signals. Remove one.")

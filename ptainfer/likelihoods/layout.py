@@ -61,7 +61,8 @@ class Layout:
             self.of_type(ProcessTerm),
             key=lambda t: (t.moves, not t.process.correlated, t.process.correlation is None, t.name),
         )
-        names = [term.name for term in (*self.processes, *self.delays)] + ["timing_model", "white_noise"]
+        names = [term.name for term in self.processes] + [term.name for term in self.delays]
+        names += ["timing_model", "white_noise"]
         names += ["timing_model"] * (len(self.of_type(TimingTerm)) - 1)
         names += ["wideband"] * len(self.of_type(WidebandTerm))
         for name in {name for name in names if names.count(name) > 1}:

@@ -104,7 +104,7 @@ class MarginalLikelihood(eqx.Module):
         for batch, _, (factor, data, constant), prior in self._parts(x, reductions, whole):
             places = [batch.columns(name) for name in sizes]
             leading = max((place.stop for place in places if place is not None), default=0)
-            found = woodbury.moments(factor, prior, data, leading)
+            found = woodbury.moments(jnp.asarray(factor), prior, jnp.asarray(data), leading)
 
             def pick(array: Array, places: list[slice | None] = places) -> Array:
                 pairs = zip(places, sizes.values(), strict=True)

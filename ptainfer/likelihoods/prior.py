@@ -1,7 +1,7 @@
 """The joint prior of the packed parameters, and the unconstrained coordinates that samplers move in."""
 
 import contextlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,7 +47,7 @@ class Prior:
         self.size = packing.size
         self._low, self._high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         self._origin, self._range = np.zeros(self.size), np.ones(self.size)
-        groups: dict[Hashable, tuple[dist.Distribution, list[np.ndarray]]] = {}
+        groups: dict[tuple[Any, ...], tuple[dist.Distribution, list[np.ndarray]]] = {}
         for name, parameter in packing.free.items():
             prior, place = parameter.prior, packing.index[name]
             assert prior is not None
@@ -92,7 +92,7 @@ class Prior:
 
     def constrain(self, u: Vector) -> Array:
         """x from u."""
-        uniform = self._origin + self._range * jax.nn.sigmoid(u)
+        uniform = jax.nn.sigmoid(u) * self._range + self._origin
         return self._others(uniform, u, lambda prior, value: biject_to(prior.support)(value))
 
     def unconstrain(self, x: Vector) -> Array:

@@ -66,10 +66,25 @@ class MovingColumns(eqx.Module):
     spectrum: Spectrum = eqx.field(static=True)
     places: dict[str, np.ndarray]
 
+    @staticmethod
+    def of(layout: Layout, packing: Packing) -> tuple["MovingColumns", ...]:
+        """Those of one pulsar."""
+        return tuple(
+            MovingColumns(
+                layout.extend(term.unscaled_columns(layout.pulsar)),
+                PackedFunction(term.scale, layout, packing),
+                term.grid,
+                term.process.spectrum,
+                {argument: packing.index[name] for argument, name in term.parameters.items()},
+            )
+            for term in layout.processes
+            if term.moves and term.scale is not None
+        )
+
     def __call__(self, theta: Theta) -> Float[Array, "rows n"]:
         values = {argument: theta[place] for argument, place in self.places.items()}
         factor = root(self.grid.covariance(self.spectrum, values))
-        return self.scale(theta)[:, None] * times_root(self.columns, factor)
+        return self.scale(theta)[:, None] * times_root(jnp.asarray(self.columns), factor)
 
 
 class PackedNoise(eqx.Module):
@@ -148,17 +163,7 @@ class LiveReduction(eqx.Module):
         self.noise = PackedNoise(layout, packing)
         self.gram = WeightedGram(self.basis, rows.errors**2, self.noise.group) if free_noise else None
         self.delays = tuple(PackedFunction(term.function, layout, packing) for term in live)
-        self.moving = tuple(
-            MovingColumns(
-                layout.extend(term.unscaled_columns(layout.pulsar)),
-                PackedFunction(term.scale, layout, packing),
-                term.grid,
-                term.process.spectrum,
-                {argument: packing.index[name] for argument, name in term.parameters.items()},
-            )
-            for term in layout.processes
-            if term.moves and term.scale is not None
-        )
+        self.moving = MovingColumns.of(layout, packing)
 
     def __call__(self, theta: Theta) -> Reduced:
         noise, size = self.noise, self.basis.shape[1]
@@ -187,7 +192,7 @@ class LiveReduction(eqx.Module):
         if self.delays:
             delay = sum(each(theta) for each in self.delays)
             weighted = solve(jnp.asarray(delay)[:, None])[:, 0]
-            white = jnp.concatenate([weighted @ block for block in (*blocks, self.basis)])
+            white = jnp.concatenate([*(weighted @ block for block in blocks), weighted @ self.basis])
             white = white if identity else solve_lower(lower, white)
             data, misfit = data - white[first:], weighted @ delay - white @ white
         width = upper.shape[1] - 1

@@ -40,7 +40,7 @@ class Parts:
     posterior: str | None = None
 
     def save(self, path: Path) -> None:
-        content = vars(self) | {"verdict": self.verdict and vars(self.verdict)}
+        content: dict[str, Any] = vars(self) | {"verdict": self.verdict and vars(self.verdict)}
         content |= {key: [each.to_json() for each in content[key]] for key in ("leading", "trailing")}
         files.write_json(path, {"format_version": FORMAT_VERSION} | content)
 

@@ -114,7 +114,9 @@ def parameters_of(
     """The parameter behind each of these `arguments`; `preferred` priors outrank the function's own."""
     declared = declaration(function)
     priors = (USUAL_PRIORS if pulsar else USUAL_COMMON_PRIORS) | dict(declared.priors) | dict(preferred or {})
-    shapes = {argument: getattr(prior, "shape", tuple)() for argument, prior in declared.priors.items()}
+    shapes: dict[str, Any] = {
+        argument: getattr(prior, "shape", tuple)() for argument, prior in declared.priors.items()
+    }
     return {
         argument: Parameter(
             name=parameter_name(pulsar, signal, argument),

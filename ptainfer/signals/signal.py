@@ -110,7 +110,8 @@ class ToaFunction:
         registry: Registry,
     ) -> "ToaFunction":
         """Give the function its data, and register its parameters: one for all pulsars if in `shared`."""
-        data, parameters = {}, {}
+        data = {}
+        parameters: dict[str, str] = {}
         for argument, optional in arguments(function, 0).items():
             if argument not in DATA_ARGUMENTS:
                 owner = None if argument in shared else pulsar.name

@@ -6,7 +6,6 @@ posterior. So its rank among a right sampler's draws is uniform, for any functio
 """
 
 from dataclasses import dataclass
-from itertools import tee
 
 import jax
 import numpy as np
@@ -14,7 +13,8 @@ from jaxtyping import Float
 
 from ptainfer.errors import InputError, warn
 from ptainfer.inference import diagnostics, weights
-from ptainfer.inference.repeat import sample_each
+from ptainfer.inference.repeat import Repeater
+from ptainfer.inference.results import parameter_draws
 from ptainfer.inference.runner import progress_report
 from ptainfer.model import Model
 from ptainfer.simulation.calibration import Calibration, check_counts
@@ -76,11 +76,12 @@ def calibrate_ranks(
         pulsars = simulate(model, model.packing.unpack(x), seed=data_seed)
         return Model(pulsars, model.signals, model.fixed, model.priors), chain_seed
 
-    mocks, to_sample = tee(map(mock, truths))
-    runs = sample_each(to_sample, draws, chains, sampler, warmup, device)
+    repeater = Repeater(chains, warmup, sampler, device)
     levels, sizes = [], []
     with progress_report(progress) as report:
-        for i, (x, (each, _), found) in enumerate(zip(truths, mocks, runs, strict=True)):
+        for i, x in enumerate(truths):
+            each, chain_seed = mock(x)
+            found = parameter_draws(repeater.sample(each, draws, chain_seed), each)
             points = np.vstack([x, *found])
             heights = weights.log_likelihoods(each, points)
             quantities = np.column_stack([points, heights])

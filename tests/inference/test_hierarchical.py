@@ -7,8 +7,8 @@ import numpyro.distributions as dist
 import pytest
 
 import ptainfer as pt
-from benchmarks.outliers_reuse import Reused
 from ptainfer.constants import DAY
+from ptainfer.inference.repeat import Repeater
 
 PERIOD, WIDTH, DRAWS = 2e-4, 3e-5, 2000
 EPOCH = np.repeat([0, 1, 2], [3, 3, 2])
@@ -48,7 +48,7 @@ def check_moments(tree, points, mass):
 
 @pytest.fixture(scope="module")
 def sampler():
-    return Reused(model(0.1), chains=2, warmup=200)
+    return Repeater(chains=2, warmup=200)
 
 
 @pytest.fixture(scope="module")

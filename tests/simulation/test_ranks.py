@@ -5,8 +5,8 @@ from scipy.special import softmax
 
 import ptainfer as pt
 from ptainfer.inference import weights
-from ptainfer.inference.repeat import sample_each
-from ptainfer.inference.results import parameter_draws
+from ptainfer.inference.repeat import Repeater
+from ptainfer.inference.results import parameter_draws, to_tree
 from ptainfer.simulation import ranks
 from tests.toys import toy_pulsar
 
@@ -22,7 +22,8 @@ def model_of(pulsar, prior=None):
 def test_a_reused_compilation_makes_the_draws_of_a_fresh_one():
     pulsar = toy_pulsar(1)
     models = [model_of(pulsar.replace(residuals=scale * pulsar.residuals)) for scale in (1, 5)]
-    first, second = sample_each(zip(models, (3, 4), strict=True), 20, 1, "auto", 20, None)
+    repeater = Repeater(chains=1, warmup=20)
+    first, second = (parameter_draws(repeater.sample(m, 20, seed), m) for seed, m in enumerate(models, 3))
     fresh = pt.sample(models[1], draws=20, chains=1, seed=4, warmup=20, progress=False)
     np.testing.assert_array_equal(second, parameter_draws(fresh, models[1]))
     assert second.mean() > first.mean() + 0.3
@@ -34,15 +35,13 @@ def test_a_reused_compilation_makes_the_draws_of_a_fresh_one():
 def test_ranks_pass_a_right_sampler_and_catch_a_narrow_one_and_one_that_ignores_the_data(
     monkeypatch, power, failing
 ):
-    def on_a_grid(models, draws, *_):
-        for model, seed in models:
-            heights = weights.log_likelihoods(model, GRID)
-            rng = np.random.default_rng(seed)
-            yield rng.choice(GRID, (1, draws), p=softmax(power * heights)) + rng.uniform(
-                -0.025, 0.025, (1, draws, 1)
-            )
+    def on_a_grid(_, model, draws, seed):
+        rng, heights = np.random.default_rng(seed), weights.log_likelihoods(model, GRID)
+        cells = rng.choice(GRID, (1, draws), p=softmax(power * heights))
+        points = cells + rng.uniform(-0.025, 0.025, (1, draws, 1))
+        return to_tree({"posterior": model.packing.unpack(points)}, {})
 
-    monkeypatch.setattr(ranks, "sample_each", on_a_grid)
+    monkeypatch.setattr(Repeater, "sample", on_a_grid)
     found = ranks.calibrate_ranks(model_of(toy_pulsar(1)), datasets=60, draws=40, progress=False)
     assert found.passed if failing is None else failing in found.failed
 
