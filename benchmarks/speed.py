@@ -5,6 +5,7 @@ The peers must be importable; with --no-peers, as on a GPU, only ptainfer is mea
 """
 
 import itertools
+import sys
 import tempfile
 import time
 import warnings
@@ -79,11 +80,11 @@ def enterprise(kind, quick, names):
     return measure(peers.enterprise(kind, *data, names), None, names, start)
 
 
-def discovery(kind, quick, names, ecorr, adapted=None):
+def discovery(kind, quick, names, ecorr, adapted):
     data, start = load(kind, quick), time.perf_counter()
     likelihood = peers.discovery(kind, *data, names, ecorr)
     result = measure(jax.jit(likelihood), jax.jit(jax.value_and_grad(likelihood)), names, start)
-    return result | (discovery_chain(likelihood, *adapted, 40 if quick else 600) if adapted else {})
+    return result | ({"step": step_time(likelihood, *adapted)} if kind == "curn" else {})
 
 
 def nuts(likelihood, low, high, **options):
@@ -95,35 +96,40 @@ def nuts(likelihood, low, high, **options):
     return NUTS(potential_fn=potential, max_tree_depth=8, **options)
 
 
-def adapt_nuts(quick):
-    """Discovery's warm-up is not counted, so it is done on ptainfer's equal and faster likelihood."""
-    model = build("curn", *load("curn", quick))
+def long_chain(quick):
+    """Discovery's sampler on ptainfer's equal and faster likelihood: its tuning, and its ESS per step."""
+    model, draws = build("curn", *load("curn", quick)), 50 if quick else 1000
     bounds = model.prior.bounds()
     chain = MCMC(
-        nuts(model.likelihood, *bounds), num_warmup=50 if quick else 512, num_samples=1, progress_bar=False
+        nuts(model.likelihood, *bounds), num_warmup=draws // 2, num_samples=draws, progress_bar=False
     )
-    chain.warmup(jax.random.PRNGKey(0), init_params=np.zeros(model.packing.size))
-    state = jax.device_get(chain.post_warmup_state)
-    return bounds, state.z, state.adapt_state.step_size, state.adapt_state.inverse_mass_matrix
+    chain.run(jax.random.PRNGKey(0), init_params=np.zeros(model.packing.size), extra_fields=["num_steps"])
+    ess, steps = (
+        bulk_ess(np.asarray(chain.get_samples())[None]).min(),
+        chain.get_extra_fields()["num_steps"].sum(),
+    )
+    print(f"Discovery's NUTS on CURN: worst ESS {ess:.0f} in {draws} draws and {steps} steps", flush=True)
+    state = jax.device_get(chain.last_state)
+    return ess / int(steps), (
+        bounds,
+        state.z,
+        state.adapt_state.step_size,
+        state.adapt_state.inverse_mass_matrix,
+    )
 
 
-def discovery_chain(likelihood, bounds, start, step_size, mass, draws):
+def step_time(likelihood, bounds, start, step_size, mass):
+    """Seconds per leapfrog step, as that chain goes on with another likelihood."""
     kernel = nuts(
         likelihood, *bounds, step_size=float(step_size), inverse_mass_matrix=mass, adapt_step_size=False
     )
-    state = kernel.init(jax.random.PRNGKey(1), 0, start)
-    step, kept = jax.jit(lambda state: kernel.sample(state, (), {})).lower(state).compile(), []
+    state, steps = kernel.init(jax.random.PRNGKey(1), 0, start), 0
+    draw = jax.jit(lambda state: kernel.sample(state, (), {})).lower(state).compile()
     began = time.perf_counter()
-    for _ in range(draws):
-        state = step(state)
-        kept.append((np.asarray(state.z), int(state.num_steps)))
-    seconds, (positions, steps) = time.perf_counter() - began, map(np.array, zip(*kept, strict=True))
-    return {
-        "ess": bulk_ess(positions[None]).min(),
-        "seconds": seconds,
-        "leapfrogs": steps.sum(),
-        "draws": draws,
-    }
+    while steps < 2000:
+        state = draw(state)
+        steps += int(state.num_steps)
+    return (time.perf_counter() - began) / steps
 
 
 def sample(kind, quick):
@@ -138,21 +144,21 @@ def sample(kind, quick):
 
 
 def fresh(function, *arguments, **environment):
+    print(f"{time.strftime('%X')} {function.__name__}: {KINDS[arguments[0]]}", file=sys.stderr, flush=True)
     with tempfile.TemporaryDirectory() as cache:
         return isolated(
             function, *arguments, PTAINFER_CACHE=cache, JAX_ENABLE_COMPILATION_CACHE="0", **environment
         )
 
 
-def likelihoods(quick, with_peers):
+def likelihoods(quick, adapted):
     """Each engine's measurements, by model. Discovery sets up fixed noise faster with ECORR as a basis."""
     results, rows = {}, []
     for kind, title in KINDS.items():
         ours = fresh(ptainfer, kind, quick)
         found = {"ptainfer": ours}
-        if with_peers:
+        if adapted:
             found["Enterprise"] = fresh(enterprise, kind, quick, ours["names"])
-            adapted = isolated(adapt_nuts, quick) if kind == "curn" else None
             forms = ("kernel", "basis") if kind == "white" else ("basis",)
             tried = [
                 fresh(discovery, kind, quick, ours["names"], f, adapted, **peers.DISCOVERY_ENVIRONMENT)
@@ -175,17 +181,13 @@ def likelihoods(quick, with_peers):
     return results
 
 
-def compare(results, rates):
+def compare(results, rates, ess_per_step):
     def ratio(kind, key):
         return results[kind]["Discovery"][key] / results[kind]["ptainfer"][key]
 
-    chain = results["curn"]["Discovery"]
-    print(
-        f"Discovery, CURN: ESS {chain['ess']:.0f} in {chain['draws']} draws, "
-        f"{chain['leapfrogs']} steps and {chain['seconds']:.0f} s"
-    )
-    theirs = {"curn": chain["ess"] / chain["seconds"]}
-    theirs["hd"] = chain["ess"] / (chain["leapfrogs"] * results["hd"]["Discovery"]["gradient"])
+    steps = {"curn": results["curn"]["Discovery"]["step"], "hd": results["hd"]["Discovery"]["gradient"]}
+    print(f"Discovery takes {1e3 * steps['curn']:.1f} ms a step within its CURN chain.")
+    theirs = {kind: ess_per_step / seconds for kind, seconds in steps.items()}
     rows = [
         [f"Set-up and compile: {KINDS[k]}", ratio(k, "set-up"), target]
         for k, target in (("curn", 5), ("hd", 15))
@@ -209,13 +211,14 @@ def main():
     options.add_argument("--no-peers", action="store_true", help="measure ptainfer alone")
     given = options.parse_args()
     print(f"JAX {jax.__version__}, {pt.runtime.cores()} cores, on {isolated(jax.default_backend)}")
-    results = likelihoods(given.quick, not given.no_peers)
+    ess_per_step, adapted = (None, None) if given.no_peers else isolated(long_chain, given.quick)
+    results = likelihoods(given.quick, adapted)
     rates = {kind: fresh(sample, kind, given.quick) for kind in ("curn", "hd")}
     print_table(
         ["Model", "Worst ESS per second", "Without warm-up"], [[KINDS[k], *v] for k, v in rates.items()]
     )
     if not given.no_peers:
-        compare(results, rates)
+        compare(results, rates, ess_per_step)
     scaling.report(given.quick)
 
 

@@ -23,6 +23,7 @@ from ptainfer.likelihoods.marginal import MarginalLikelihood, Point
 from ptainfer.likelihoods.packing import Packing
 from ptainfer.likelihoods.prior import Prior, describe
 from ptainfer.likelihoods.reduction import Reduced
+from ptainfer.linalg import native
 from ptainfer.signals.bases import FourierGrid
 from ptainfer.signals.process import Process
 from ptainfer.signals.registry import Registry
@@ -83,12 +84,12 @@ class Model:
         self.parameters = list(self.packing.free)
         self.priors = {name: parameter.prior for name, parameter in self.packing.free.items()}
         self.fixed = {name: value.tolist() for name, value in self.packing.fixed.items()}
-        memory.check_model(self.layouts, self.packing)
-        self._check_spectra()
-        settled = [
-            p for p, each in enumerate(self.layouts) if not self.packing.any_free(each.reduction_parameters)
-        ]
         with runtime.threads(1), ThreadPoolExecutor(min(runtime.cores(), 4)) as pool:
+            pool.submit(native.library)  # the first time on a machine, it is compiled beside the checks
+            memory.check_model(self.layouts, self.packing)
+            self._check_spectra()
+            free = [self.packing.any_free(each.reduction_parameters) for each in self.layouts]
+            settled = [p for p, moves in enumerate(free) if not moves]
             triangles = pool.map(lambda p: self.layouts[p].triangle(self.packing.fixed), settled)
             self._triangles = dict(zip(settled, triangles, strict=True))
             self.likelihood = jax.device_put(MarginalLikelihood(self.layouts, self.packing, self._triangles))
