@@ -150,7 +150,7 @@ def savage_dickey(
     start, end = np.clip([visited.min() - visited.std(), visited.max() + visited.std()], low, high)
     nodes = start + (end - start) * (np.arange(NODES) + 0.5) / NODES
     log_mass = weights.entry_log_prior(model, entry, nodes) + np.log((end - start) / NODES)
-    reducing = entry in Structure(model).entries(shared=False, reducing=True)
+    reducing = Structure(model).reduces(entry)
 
     def log_ratios(points: np.ndarray) -> np.ndarray:
         """Conditional over prior density at the null, from all nodes and from every third."""

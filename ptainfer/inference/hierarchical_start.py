@@ -138,12 +138,6 @@ class RobustSearch(Search):
         doubt = ((predicted / (1 + predicted)) ** 2 + 1e-12) * np.where(suspect, 1.0, 1e-3)
         return doubt / doubt.sum()
 
-    def widths(self, u: Position) -> np.ndarray:
-        """How far each entry of u can move alone, from the curvature; at most 1."""
-        steps = 1e-4 * np.eye(len(u))
-        curvature = np.diag([self.cost(u + step)[1] for step in steps]) - self.cost(u)[1]
-        return np.maximum(np.nan_to_num(np.abs(curvature) / 1e-4), 1.0) ** -0.5
-
     def chain_starts(self, count: int, point: Position) -> np.ndarray:
         """Each is found on its own in the present frame; one that ends far below `point` is replaced."""
         self.gaussian = True

@@ -18,6 +18,7 @@ from ptainfer.inference.posterior import Posterior, Slots
 from ptainfer.likelihoods.prior import Vector
 
 REMEMBERED = 4  # rounds of each draw whose points are kept, to fit proposals to
+SLOW_ROUNDS = 4  # of the jumps that change the reductions, in each draw
 SMALL_LATENT = 200  # up to this many latent weights, marginalising them costs little
 
 
@@ -57,6 +58,7 @@ class Tuning(NamedTuple):
     quick: Mixture
     slow: Mixture
     rounds: Int[Array | np.ndarray, ""]
+    scale: Float[Array | np.ndarray, " gradient"]  # the units of NUTS's position
 
 
 class SweepState(NamedTuple):
@@ -74,7 +76,7 @@ class Sweep(MCMCKernel):
 
     1. several rounds of: draw the latent weights of any correlated process from their conditional
        distribution, then jump in each `quick` slot, reusing the reductions;
-    2. a jump in each `slow` slot, whose parameters change the reductions;
+    2. a few jumps in each `slow` slot, whose parameters change the reductions;
     3. a NUTS step in the entries `gradient`, given the latent weights or, if they are few, without them.
     """
 
@@ -84,8 +86,8 @@ class Sweep(MCMCKernel):
         self.quick, self.slow, self.gradient = quick, slow, gradient
         self._nuts = Nuts(self._potential, dense_mass=len(gradient) <= 16, max_tree_depth=8)
 
-    def _potential(self, part: Array, posterior: Posterior, u: Vector, latent: Array) -> Array:
-        u = jnp.asarray(u).at[self.gradient].set(part)
+    def _potential(self, part: Array, posterior: Posterior, u: Vector, latent: Array, scale: Array) -> Array:
+        u = jnp.asarray(u).at[self.gradient].set(part * scale)
         if len(latent) <= SMALL_LATENT:
             return -posterior.log_density(u)
         return -posterior.terms(u, latent=latent).sum()
@@ -96,9 +98,9 @@ class Sweep(MCMCKernel):
         rng_key, nuts_key = jax.random.split(rng_key)
         u, nuts = init_params, None
         if len(self.gradient):
-            nuts = self._nuts.init(
-                nuts_key, num_warmup, u[self.gradient], (model_args[0], u, jnp.zeros(0)), {}
-            )
+            posterior, tuning = model_args
+            arguments = posterior, u, jnp.zeros(0), tuning.scale
+            nuts = self._nuts.init(nuts_key, num_warmup, u[self.gradient] / tuning.scale, arguments, {})
         return SweepState(rng_key, u, nuts, Tally.zero(), jnp.tile(u, (REMEMBERED, 1)))
 
     def sample(
@@ -133,10 +135,14 @@ class Sweep(MCMCKernel):
             0, tuning.rounds, one_round, (walker, latent, state.visited)
         )
         if len(self.slow):
-            walker = jump(slow_key, walker, partial(posterior.terms, latent=latent), self.slow, tuning.slow)
+            keys, terms = jax.random.split(slow_key, SLOW_ROUNDS), partial(posterior.terms, latent=latent)
+            walker = jax.lax.fori_loop(
+                0, SLOW_ROUNDS, lambda i, now: jump(keys[i], now, terms, self.slow, tuning.slow), walker
+            )
         u, tally = jnp.asarray(walker.u), walker.tally
         nuts = state.nuts
         if nuts is not None:
-            nuts = self._nuts.sample(Nuts.moved(nuts, u[self.gradient]), (posterior, u, latent), {})
-            u = u.at[self.gradient].set(nuts.z)
+            nuts = Nuts.moved(nuts, u[self.gradient] / tuning.scale)
+            nuts = self._nuts.sample(nuts, (posterior, u, latent, tuning.scale), {})
+            u = u.at[self.gradient].set(nuts.z * tuning.scale)
         return SweepState(rng_key, u, nuts, tally, visited)

@@ -78,13 +78,23 @@ class Structure:
         names = {name for layout in model.layouts for name in layout.reduction_parameters}
         return names | {name for term in moving for name in term.parameters.values()}
 
-    def entries(self, *, shared: bool, reducing: bool) -> np.ndarray:
-        """The places of the parameters that are shared or that change the reduction, as asked."""
+    def reduces(self, entry: int) -> bool:
+        """Whether a change at this place of x calls for a new reduction."""
+        index = self.model.packing.index
+        return any(entry in index[name] for name in self._reducing & index.keys())
+
+    def gradient_entries(self) -> np.ndarray:
+        """The places of the parameters for NUTS: the shared ones, and those of delays and moving columns.
+
+        White noise is left to the jumps, since the cliff at the end of an EQUAD's plateau forces tiny steps.
+        """
         packing = self.model.packing
+        dear = [layout for layout in self.model.layouts if layout.reduction_parameters]
+        others = self._reducing - {name for layout in dear for name in layout.white.parameters}
         chosen = [
             packing.index[name].ravel()
             for name, parameter in packing.free.items()
-            if (shared and parameter.pulsar is None) or (reducing and name in self._reducing)
+            if parameter.pulsar is None or name in others
         ]
         return np.concatenate([np.zeros(0, dtype=int), *chosen])
 

@@ -103,11 +103,21 @@ class AutoSampler(Sampler):
         super().__init__(model)
         self.data, structure = Posterior(model), Structure(model)
         slots = structure.slots(reducing=False), structure.slots(reducing=True)
-        self.kernel = Sweep(*slots, structure.entries(shared=True, reducing=True))
+        self.kernel = Sweep(*slots, structure.gradient_entries())
 
     def start(self, seed: int, chains: int) -> tuple[np.ndarray, Tuning]:
-        positions = Search(self.model, seed, jacobian=True).starts(chains, climb=len(self.kernel.slow) > 0)
-        return positions, self._fit(None, seed, REMEMBERED)
+        search, dear = Search(self.model, seed, jacobian=True), len(self.kernel.slow) > 0
+        positions, size = search.starts(chains, climb=dear), self.model.prior.size
+        tuning = self._fit(None, seed, REMEMBERED, np.ones(len(self.kernel.gradient)))
+        if not dear:
+            return positions, tuning
+        # An EFAC can be a thousand times narrower than its prior, so the first guess is from the curvature.
+        widths = search.widths(positions[0])
+        cloud = np.resize(positions, (256, size)) + widths * np.random.default_rng(seed).normal(
+            size=(256, size)
+        )
+        local = self._fit(cloud, seed, REMEMBERED, widths[self.kernel.gradient])
+        return positions, local._replace(quick=tuning.quick)
 
     def retune(self, tuning: Tuning, window: Records, seed: int, last: bool) -> Tuning:
         visited, rounds = window["_visited"], REMEMBERED
@@ -119,15 +129,15 @@ class AutoSampler(Sampler):
             rounds = int(np.clip(np.nan_to_num(np.ceil(slowest), nan=MOST_ROUNDS), 1, MOST_ROUNDS))
         if draws < 8:
             return tuning
-        return self._fit(visited[:, draws // 8 :].reshape(-1, size), seed, rounds)
+        return self._fit(visited[:, draws // 8 :].reshape(-1, size), seed, rounds, tuning.scale)
 
-    def _fit(self, draws: np.ndarray | None, seed: int, rounds: int) -> Tuning:
+    def _fit(self, draws: np.ndarray | None, seed: int, rounds: int, scale: Any) -> Tuning:
         prior = prior_draws(self.model.prior, [seed, 1])
         draws = prior if draws is None else draws[:: len(draws) // 2000 + 1]
         quick, slow = (
             mixture.fit(draws, prior, slots.index) for slots in (self.kernel.quick, self.kernel.slow)
         )
-        return Tuning(quick, slow, np.asarray(rounds))
+        return Tuning(quick, slow, np.asarray(rounds), scale)
 
     def record(self, state: SweepState, data: Posterior, tuning: Tuning) -> dict[str, Array]:
         tally = state.tally

@@ -118,6 +118,12 @@ class Search:
             history.append(value)
         return u, value
 
+    def widths(self, u: Position) -> np.ndarray:
+        """How far each entry of u can move alone, from the curvature; at most 1."""
+        steps = 1e-4 * np.eye(len(u))
+        curvature = np.diag([self.cost(u + step, False)[1] for step in steps]) - self.cost(u, False)[1]
+        return np.maximum(np.nan_to_num(np.abs(curvature) / 1e-4), 1.0) ** -0.5
+
     def starts(self, count: int, climb: bool) -> Float[np.ndarray, "count size"]:
         """Points to start chains from, each found on its own so that R-hat can see separate modes."""
         points = [self.scatter() for _ in range(count)]
