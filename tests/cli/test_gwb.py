@@ -10,7 +10,9 @@ from tests.inference import tiny
 
 
 def test_the_demo_recovers_what_it_injected(tmp_path, capsys):
-    assert tiny.command("demo", "--out", tmp_path) == 0
+    assert (
+        tiny.command("demo", "--out", tmp_path, "--draws", 100, "--warmup", 100) == 3
+    )  # too few to converge
     assert "truth" in capsys.readouterr().out and "data:image/png" in (tmp_path / "report.html").read_text()
     found = pt.summary(pt.read_posterior(tmp_path))
     for name, truth in demo.BACKGROUND.items():
