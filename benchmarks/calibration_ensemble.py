@@ -35,7 +35,7 @@ def main() -> None:
     ]
     values = {"log10_tnequad": np.log10(200e-9), "red_noise_log10_A": -13.301, "red_noise_gamma": 5.4}
     model, truth = pt.Model(pulsar, signals), {f"{pulsar.name}_{key}": value for key, value in values.items()}
-    datasets, sampling = (50, {"draws": 30, "warmup": 30}) if given.quick else (1000, {"draws": 1000})
+    datasets, sampling = (50, {"draws": 30, "warmup": 30}) if given.quick else (1000, {"draws": 2000})
     print(f"{len(pulsar)} TOAs over {np.ptp(pulsar.toas) / YEAR:.1f} yr")
 
     start = time.perf_counter()

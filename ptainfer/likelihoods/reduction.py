@@ -124,6 +124,13 @@ class PackedNoise(eqx.Module):
         return 1 / variance, ecorr / (1 + gain), jnp.log(variance).sum() + jnp.log1p(gain).sum()
 
 
+def reference_noise(layout: Layout) -> EpochCovariance:
+    """A stand-in for free white noise. An added variance evens out the errors, so it has one too."""
+    variance = layout.rows.errors**2
+    variance[: len(layout.pulsar)] += np.quantile(variance[: len(layout.pulsar)], 0.1)  # type: ignore[arg-type]
+    return EpochCovariance(variance, np.full(len(variance), -1), np.zeros(0))
+
+
 class LiveReduction(eqx.Module):
     """The reduction of a pulsar with free white noise, delays or moving columns.
 
@@ -145,12 +152,7 @@ class LiveReduction(eqx.Module):
         rows, free_noise = layout.rows, packing.any_free(layout.white.parameters)
         live = [term for term in layout.delays if packing.any_free(term.function.parameters.values())]
         settled = [term for term in layout.delays if term.name not in {each.name for each in live}]
-        if free_noise:  # an added variance evens out the errors, so the reference has one too
-            variance = rows.errors**2
-            variance[: len(layout.pulsar)] += np.quantile(variance[: len(layout.pulsar)], 0.1)  # type: ignore[arg-type]
-            reference = EpochCovariance(variance, np.full(len(variance), -1), np.zeros(0))
-        else:
-            reference = layout.noise(packing.fixed)
+        reference = reference_noise(layout) if free_noise else layout.noise(packing.fixed)
         system = reference.whiten(layout.system(packing.fixed, settled, moving=False))
         orthonormal, triangle = scipy.linalg.qr(system, mode="economic")
         self.timing = timing = rows.design.shape[1]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 TOLERANCE = 1e-12
 ROWS_PER_GRAM = 6  # reading one stored Gram matrix costs about as much as multiplying out this many rows
+ROWS_PER_PRODUCT = 25  # the same for a stored product with a wide matrix
 
 
 def skeleton(variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +39,25 @@ def skeleton(variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(rows), coefficients
 
 
+def split_rows(
+    variances: np.ndarray, groups: np.ndarray, worth: int
+) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """The skeleton rows; the members and coefficients of each group that has some; and all other rows.
+
+    A group gets a skeleton if it has at least `worth` members for each skeleton row.
+    """
+    rows, large, plain = [np.zeros(0, dtype=int)], [], [np.zeros(0, dtype=int)]
+    for group in np.unique(groups):
+        members = np.flatnonzero(groups == group)
+        chosen, coefficients = skeleton(variances[members])
+        if len(members) < worth * len(chosen):
+            plain.append(members)
+        else:
+            rows.append(members[chosen])
+            large.append((members, coefficients))
+    return np.concatenate(rows), large, np.concatenate(plain)
+
+
 class WeightedGram(eqx.Module):
     """The stored Gram matrices of the large groups, and the rows of the small ones."""
 
@@ -47,20 +67,12 @@ class WeightedGram(eqx.Module):
     plain: Float[np.ndarray, "plain n"]
 
     def __init__(self, basis: np.ndarray, variances: np.ndarray, groups: np.ndarray):
-        rows, grams, plain = [], [], [np.zeros(0, dtype=int)]
-        upper = np.triu_indices(basis.shape[1])
-        for group in np.unique(groups):
-            members = np.flatnonzero(groups == group)
-            chosen, coefficients = skeleton(variances[members])
-            if len(members) < ROWS_PER_GRAM * len(chosen):
-                plain.append(members)
-                continue
+        self.skeleton_rows, large, self.plain_rows = split_rows(variances, groups, ROWS_PER_GRAM)
+        upper, grams = np.triu_indices(basis.shape[1]), []
+        for members, coefficients in large:
             block = basis[members]
-            rows += members[chosen].tolist()
             grams += [((block.T * each) @ block)[upper] for each in coefficients]
-        self.skeleton_rows = np.array(rows, dtype=int)
-        self.grams = np.reshape(grams, (len(rows), len(upper[0])))
-        self.plain_rows = np.concatenate(plain)
+        self.grams = np.reshape(grams, (len(grams), len(upper[0])))
         self.plain = basis[self.plain_rows]
 
     def __call__(self, weights: Float[Array, " rows"]) -> Float[Array, "n n"]:
@@ -68,6 +80,29 @@ class WeightedGram(eqx.Module):
         if len(self.skeleton_rows):
             gram += _symmetric(weights[self.skeleton_rows] @ self.grams, self.plain.shape[1])
         return gram
+
+
+class WeightedProducts:
+    """B' diag(w) Y and the weighted squares of the columns of a wide Y, in NumPy."""
+
+    def __init__(self, basis: np.ndarray, wide: np.ndarray, variances: np.ndarray, groups: np.ndarray):
+        self._skeleton_rows, large, self._plain_rows = split_rows(variances, groups, ROWS_PER_PRODUCT)
+        self._plain = basis[self._plain_rows], wide[self._plain_rows], wide[self._plain_rows] ** 2
+        self._products = np.empty((len(self._skeleton_rows), basis.shape[1], wide.shape[1]))
+        self._squares = np.empty((len(self._skeleton_rows), wide.shape[1]))
+        done = 0
+        for members, coefficients in large:
+            left, right = basis[members].T, wide[members]
+            self._squares[done : done + len(coefficients)] = coefficients @ right**2
+            for each in coefficients:
+                self._products[done] = (left * each) @ right
+                done += 1
+
+    def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        stored, plain = weights[self._skeleton_rows], weights[self._plain_rows]
+        left, right, squared = self._plain
+        products = np.tensordot(stored, self._products, 1) + (left.T * plain) @ right
+        return products, stored @ self._squares + plain @ squared
 
 
 def _symmetric(upper: Array, size: int) -> Array:

@@ -9,7 +9,10 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from ptainfer.likelihoods.layout import LOG_2PI
+from ptainfer.likelihoods.reduction import PackedNoise, reference_noise
+from ptainfer.linalg.epochs import EpochCovariance
 from ptainfer.linalg.roots import root
+from ptainfer.linalg.weighted_gram import WeightedProducts
 from ptainfer.model import Model
 from ptainfer.signals.signal import Values
 
@@ -26,26 +29,50 @@ class Fits(NamedTuple):
 
 
 class _Projected(NamedTuple):
-    """With the whitened [M, F] = Q R: R, Q'y, |y|² and ln of the white noise's normalisation."""
+    """With the whitened [M, F] = Q R: R, Q'y, |y|² and ln det of the white noise."""
 
     factor: np.ndarray
     data: np.ndarray
     squares: np.ndarray
-    constant: float
+    log_determinant: float
+
+
+class _Reweighting:
+    """The projection under any diagonal white noise, from products that are stored once.
+
+    [M, F] = B T, with B orthonormal under a reference noise, so that B'N⁻¹B is well conditioned.
+    """
+
+    def __init__(self, model: Model, residuals: Residuals):
+        (layout,), packing = model.layouts, model.packing
+        reference, columns = reference_noise(layout), layout.system(packing.fixed, (), moving=False)[:, :-1]
+        orthonormal, self._triangle = scipy.linalg.qr(reference.whiten(columns), mode="economic")
+        basis, groups = reference.colour(orthonormal), PackedNoise(layout, packing).group
+        self._products = WeightedProducts(basis, np.c_[basis, residuals], layout.rows.errors**2, groups)
+
+    def __call__(self, noise: EpochCovariance) -> _Projected:
+        products, squares = self._products(1 / noise.variance)
+        size = len(products)
+        lower = np.linalg.cholesky(products[:, :size])
+        data = scipy.linalg.solve_triangular(lower, products[:, size:], lower=True)
+        return _Projected(lower.T @ self._triangle, data, squares[size:], noise.log_determinant)
 
 
 class Mocks:
     """One factorisation at each point serves all the data sets, which enter only as right-hand sides.
 
-    The TOAs are reduced once if the white noise, delays and columns are fixed, and otherwise at every point.
+    The TOAs are reduced once if the white noise, delays and columns are fixed. They are reweighted if only
+    EFAC and EQUAD are free and there is no ECORR or delay, and otherwise reduced at every point.
     """
 
     def __init__(self, model: Model, residuals: Residuals):
-        (self._layout,), self._packing, self._residuals = model.layouts, model.packing, residuals
-        self._timing = self._layout.rows.design.shape[1]
+        (layout,) = model.layouts
+        self._layout, self._packing, self._residuals = layout, model.packing, residuals
+        self._timing = layout.rows.design.shape[1]
         self._roots = jax.jit(self._prior_roots)
-        self._squared = residuals**2
-        live = model.packing.any_free(self._layout.reduction_parameters)
+        live = model.packing.any_free(layout.reduction_parameters)
+        plain = not (layout.delays or any(t.moves for t in layout.processes) or layout.white.epoch.max() >= 0)
+        self._reweighting = _Reweighting(model, residuals) if live and plain else None
         self._settled = None if live else self._project(model.packing.fixed)
 
     def at(self, x: np.ndarray) -> Fits:
@@ -62,7 +89,8 @@ class Mocks:
         white = orthonormal[: len(system)].T @ found.data
         misfit = found.squares - np.einsum("ij,ij->j", white, white)
         volume = np.log(np.abs(np.diag(triangle))).sum()
-        return Fits(found.constant - volume - 0.5 * misfit, _unit_rows(triangle, timing) @ white)
+        constant = found.log_determinant + (len(self._residuals) - timing) * LOG_2PI
+        return Fits(-volume - 0.5 * (constant + misfit), _unit_rows(triangle, timing) @ white)
 
     def weighted_least_squares(self, x: np.ndarray) -> Float[np.ndarray, "timing dataset"]:
         """The pulls of a fit that knows only each TOA's variance, rescaled by √(χ² / dof) as in tempo2."""
@@ -83,16 +111,14 @@ class Mocks:
         return [root(term.covariance(self._values(x))) for term in self._layout.processes]
 
     def _project(self, values: Values) -> _Projected:
-        layout, residuals = self._layout, self._residuals
-        noise, system = layout.noise(values), layout.system(values, layout.delays, moving=True)
+        layout, noise = self._layout, self._layout.noise(values)
+        if self._reweighting is not None:
+            return self._reweighting(noise)
+        system = layout.system(values, layout.delays, moving=True)
         orthonormal, triangle = scipy.linalg.qr(noise.whiten(system[:, :-1]), mode="economic")
-        if layout.delays or len(noise.epoch_variance):
-            white = noise.whiten(residuals - (layout.rows.values - system[:, -1])[:, None])
-            data, squares = orthonormal.T @ white, np.einsum("ij,ij->j", white, white)
-        else:  # diagonal weights go on the narrower side
-            data, squares = noise.whiten(orthonormal).T @ residuals, 1 / noise.variance @ self._squared
-        constant = -0.5 * (noise.log_determinant + (len(system) - self._timing) * LOG_2PI)
-        return _Projected(triangle, data, squares, constant)
+        white = noise.whiten(self._residuals - (layout.rows.values - system[:, -1])[:, None])
+        squares = np.einsum("ij,ij->j", white, white)
+        return _Projected(triangle, orthonormal.T @ white, squares, noise.log_determinant)
 
 
 def _unit_rows(triangle: np.ndarray, count: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy.stats import kstest
 
 import ptainfer as pt
 from ptainfer.inference.results import to_tree
+from ptainfer.linalg import weighted_gram
 from ptainfer.simulation import ensemble
 from ptainfer.simulation.calibration import Calibration
 from ptainfer.simulation.ensemble import calibrate_ensemble
@@ -24,10 +25,12 @@ def bump(toas, height):
     return 1e-6 * height * jnp.sin(toas / 1e7)
 
 
-@pytest.mark.parametrize("kind", ["fixed", "equad", "everything"])
-def test_mocks_agree_with_a_model_of_each_data_set(kind):
+@pytest.mark.parametrize("kind", ["fixed", "equad", "stored", "everything"])
+def test_mocks_agree_with_a_model_of_each_data_set(kind, monkeypatch):
+    if kind == "stored":
+        monkeypatch.setattr(weighted_gram, "ROWS_PER_PRODUCT", 1)
     pulsar = toy_pulsar(1)
-    signals = [pt.TimingModel(), pt.WhiteNoise(ecorr=kind != "equad")]
+    signals = [pt.TimingModel(), pt.WhiteNoise(ecorr=kind in ("fixed", "everything"))]
     signals.append(pt.Process("red_noise", pt.spectra.power_law, pt.Interpolated(7)))
     priors = {}
     if kind == "everything":
