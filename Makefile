@@ -9,8 +9,13 @@ demo: $(VENV)/.installed
 	$(BIN)/ptainfer demo --overwrite
 
 # One process for each core, so BLAS gets one thread in each.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile --no-loadscope-reorder --durations 10
+NUMERICS := tests/likelihoods tests/linalg tests/test_reference.py
+
+# Compilation is most of the tests' time. The likelihoods are compiled as users get them, and the rest quickly.
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile --durations 10
+	$(PYTEST) $(NUMERICS)
+	$(PYTEST) --quick-compile $(addprefix --ignore=,$(NUMERICS)) tests
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,16 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=20, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="use XLA's older, quicker code generator")
+
+
+def pytest_configure(config):
+    """XLA aborts on a flag that it does not know, so this one is set only where it exists."""
+    if config.getoption("--quick-compile") and version("jaxlib") == "0.10.1":
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session")
