@@ -4,6 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from pathlib import Path
 
 
@@ -23,6 +24,13 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PtainferWarning, stacklevel=level)
+
+
+def require_whole(least: int, **values: object) -> None:
+    """Refuse any of these arguments that is not a whole number of at least `least`."""
+    for name, value in values.items():
+        if not isinstance(value, Integral) or int(value) < least:
+            raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

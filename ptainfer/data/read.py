@@ -122,6 +122,11 @@ def _read_one(source: Any) -> Pulsar:
         raise InputError(f"{path}: a par file and a tim file go together. Give both, the par file first.")
     elif suffix in (".pkl", ".pickle"):
         raise InputError(f"{path}: pickles are not read. Convert it with Enterprise's psr.to_feather(path).")
+    elif suffix == ".npz":
+        raise InputError(
+            f"{path}: reduced statistics hold no TOAs, and serve only as a whole array (gwb, os, run or "
+            f"read_reduced). Here, give {FORMATS}."
+        )
     else:
         raise InputError(f"{path}: is not a kind of pulsar file that ptainfer knows. Give {FORMATS}.")
     try:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ptainfer.detection.products import patterns_of
-from ptainfer.errors import InputError
+from ptainfer.errors import InputError, require_whole
 from ptainfer.signals.correlations import Correlation
 from ptainfer.signals.parameters import function_name
 
@@ -48,9 +48,8 @@ class NullDistribution:
 
 def plan(count: int, seed: int, points: int) -> tuple[np.random.Generator, np.ndarray]:
     """The random numbers, and the point at which each realisation is made."""
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if not (isinstance(value, int | np.integer) and value >= least):
-            raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
+    require_whole(1, count=count)
+    require_whole(0, seed=seed)
     return np.random.default_rng(seed), np.arange(count) * points // count
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ptainfer import runtime
-from ptainfer.errors import InputError, listing, warn
+from ptainfer.errors import listing, require_whole, warn
 from ptainfer.inference.search import Position, Search
 from ptainfer.model import Model
 
@@ -66,8 +66,8 @@ def fit_map(model: Model, *, starts: int = 4, seed: int = 0, steps: int = 1000) 
     Args:
         steps: the most L-BFGS steps in any one climb.
     """
-    if starts < 1 or steps < 1 or seed < 0:
-        raise InputError("fit_map: `starts` and `steps` must be at least 1, and `seed` at least 0.")
+    require_whole(1, starts=starts, steps=steps)
+    require_whole(0, seed=seed)
     model.require_gaussian("fit_map")
     search = Search(model, seed, jacobian=False)
     with runtime.threads(runtime.cores() if model.likelihood.correlated else 1):

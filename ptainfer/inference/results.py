@@ -45,10 +45,15 @@ def to_tree(groups: Mapping[str, Mapping[str, np.ndarray]], attributes: Mapping[
 
     tree = xr.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items()})
     attributes = {"format_version": FORMAT_VERSION, **attributes, "versions": versions()}
-    tree.attrs = {
-        key: json.dumps(value) if isinstance(value, Mapping) else value for key, value in attributes.items()
-    }
+    tree.attrs = {key: _netcdf_value(value) for key, value in attributes.items()}
     return tree
+
+
+def _netcdf_value(value: Any) -> Any:
+    """Text for what netCDF cannot hold: a mapping, or a seed of more than 64 bits."""
+    if isinstance(value, Mapping) or (isinstance(value, int) and value >= 2**63):
+        return json.dumps(value)
+    return value
 
 
 def _netcdf_name(name: str) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ptainfer import files, runtime
-from ptainfer.errors import InputError, warn
+from ptainfer.errors import InputError, require_whole, warn
 from ptainfer.files import CHECKPOINT, POSTERIOR, PathLike
 from ptainfer.inference import results
 from ptainfer.inference.chains import Chains
@@ -120,16 +120,8 @@ def _check_options(
     rhat: float,
     cap: int | None,
 ) -> None:
-    counts = {
-        "draws": (draws, 1),
-        "chains": (chains, 1),
-        "seed": (seed, 0),
-        "warmup": (warmup, 0),
-        "max_draws": (cap, 1),
-    }
-    for name, (value, least) in counts.items():
-        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-            raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
+    require_whole(1, draws=draws, chains=chains, max_draws=1 if cap is None else cap)
+    require_whole(0, seed=seed, warmup=0 if warmup is None else warmup)
     if not (rhat > 1 and (ess is None or ess > 0)):
         raise InputError(
             f"The targets are ess={ess} and rhat={rhat}. Give an ESS above 0 and an R-hat above 1."

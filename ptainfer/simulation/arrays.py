@@ -6,7 +6,7 @@ import numpy as np
 
 from ptainfer.constants import DAY, YEAR
 from ptainfer.data.pulsar import Pulsar
-from ptainfer.errors import InputError
+from ptainfer.errors import InputError, require_whole
 
 START = 53000 * DAY
 
@@ -33,9 +33,8 @@ def synthetic_array(
         channels: simultaneous TOAs in each band, over 20% of its frequency. ECORR needs at least two.
     """
     bounds, bands = np.broadcast_to(error, 2), np.atleast_1d(np.asarray(frequencies, float))
-    for name, value, least in (("count", count, 1), ("channels", channels, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"synthetic_array: {name} is {value!r}. Give a whole number, at least {least}.")
+    require_whole(1, count=count, channels=channels)
+    require_whole(0, seed=seed)
     for name, values in (("years", years), ("cadence", cadence), ("error", bounds), ("frequencies", bands)):
         if not np.size(values) or not np.all(np.isfinite(values) & np.greater(values, 0)):
             raise InputError(f"synthetic_array: {name} must be finite and positive, not {values}.")

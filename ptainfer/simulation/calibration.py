@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.stats import kstwo
 
-from ptainfer.errors import InputError, listing
+from ptainfer.errors import listing, require_whole
 
 SIGNIFICANCE = 0.01
 FEWEST_DATASETS = 10
@@ -66,6 +66,5 @@ class Calibration:
 
 def check_counts(datasets: int, seed: int) -> None:
     """Refuse a study that could show nothing."""
-    for name, value, least in (("datasets", datasets, FEWEST_DATASETS), ("seed", seed, 0)):
-        if not (isinstance(value, int | np.integer) and value >= least):
-            raise InputError(f"{name} is {value!r}. Give a whole number, at least {least}.")
+    require_whole(FEWEST_DATASETS, datasets=datasets)
+    require_whole(0, seed=seed)

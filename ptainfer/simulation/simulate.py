@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ptainfer.data.pulsar import Pulsar
-from ptainfer.errors import InputError
+from ptainfer.errors import InputError, require_whole
 from ptainfer.likelihoods.layout import Layout
 from ptainfer.linalg.roots import root
 from ptainfer.model import Model, Params
@@ -127,8 +127,7 @@ class _Source:
 
     def __post_init__(self) -> None:
         self.pulsars = [with_toas(pulsar, "a simulation") for pulsar in self.model.pulsars]
-        if not isinstance(self.seed, int | np.integer) or self.seed < 0:
-            raise InputError(f"The seed is {self.seed!r}. Give a whole number, at least 0.")
+        require_whole(0, seed=self.seed)
         for name in ("contamination", "outliers"):
             if not 0 <= getattr(self, name) <= 1:
                 raise InputError(

@@ -189,3 +189,9 @@ def test_a_bad_table_is_named(tmp_path, text, message):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(pt.InputError, match=message):
         pt.read_pulsar(tmp_path / "a.txt")
+
+
+def test_reduced_statistics_are_not_mistaken_for_an_unknown_format(tmp_path):
+    (tmp_path / "array.npz").write_bytes(b"PK")
+    with pytest.raises(pt.InputError, match="hold no TOAs"):
+        pt.read_pulsar(tmp_path / "array.npz")

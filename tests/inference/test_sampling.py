@@ -37,6 +37,12 @@ def test_a_run_goes_on_until_it_has_converged(run):
     assert str(verdict).startswith("Converged") and run[0].attrs["converged"] == 1
 
 
+def test_a_seed_of_128_bits_is_stored(model, tmp_path):
+    with pytest.warns(pt.PtainferWarning):
+        pt.sample(model, draws=5, warmup=10, seed=2**127, out=tmp_path, progress=False)
+    assert int(pt.read_posterior(tmp_path).attrs["seed"]) == 2**127
+
+
 def test_failed_points_are_rejected_and_counted(run):
     assert pt.convergence(run[0]).failed_factorisations > 0
     assert all(run[0].posterior[f"{pulsar.name}_red_noise_sign"].min() > 0 for pulsar in PULSARS)
