@@ -19,7 +19,7 @@ from ptainfer.likelihoods.prior import Vector
 
 REMEMBERED = 4  # rounds of each draw whose points are kept, to fit proposals to
 SLOW_ROUNDS = 4  # of the jumps that change the reductions, in each draw
-SMALL_LATENT = 200  # up to this many latent weights, marginalising them costs little
+SMALL_LATENT = 200  # up to this many latent weights, and columns in a pulsar, marginalising costs little
 
 
 class Nuts(MCMCKernel):
@@ -77,7 +77,7 @@ class Sweep(MCMCKernel):
     1. several rounds of: draw the latent weights of any correlated process from their conditional
        distribution, then jump in each `quick` slot, reusing the reductions;
     2. a few jumps in each `slow` slot, whose parameters change the reductions;
-    3. a NUTS step in the entries `gradient`, given the latent weights or, if they are few, without them.
+    3. a NUTS step in the entries `gradient`, given the latent weights or, in a small model, without them.
     """
 
     sample_field = "z"
@@ -88,7 +88,8 @@ class Sweep(MCMCKernel):
 
     def _potential(self, part: Array, posterior: Posterior, u: Vector, latent: Array, scale: Array) -> Array:
         u = jnp.asarray(u).at[self.gradient].set(part * scale)
-        if len(latent) <= SMALL_LATENT:
+        widths = [batch.shape[1] for batch in posterior.likelihood.batches]
+        if not len(latent) or max(len(latent), *widths) <= SMALL_LATENT:
             return -posterior.log_density(u)
         return -posterior.terms(u, latent=latent).sum()
 

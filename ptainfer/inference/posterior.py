@@ -87,10 +87,16 @@ class Structure:
         """The places of the parameters for NUTS: the shared ones, and those of delays and moving columns.
 
         White noise is left to the jumps, since the cliff at the end of an EQUAD's plateau forces tiny steps.
+        So is a pulsar's own delay that fits in one block: a dip's likelihood steps at every TOA.
         """
         packing = self.model.packing
         dear = [layout for layout in self.model.layouts if layout.reduction_parameters]
         others = self._reducing - {name for layout in dear for name in layout.white.parameters}
+        for term in (term for layout in dear for term in layout.delays):
+            free = packing.free.keys() & term.function.parameters.values()
+            own = {name for name in free if packing.free[name].pulsar is not None}
+            if sum(packing.index[name].size for name in own) <= BLOCK:
+                others -= own
         chosen = [
             packing.index[name].ravel()
             for name, parameter in packing.free.items()

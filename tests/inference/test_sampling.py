@@ -37,6 +37,16 @@ def test_a_run_goes_on_until_it_has_converged(run):
     assert str(verdict).startswith("Converged") and run[0].attrs["converged"] == 1
 
 
+def test_a_dip_is_left_to_the_jumps_and_a_shared_parameter_to_nuts():
+    dip = pt.Delay("dip", pt.delays.exponential_dip, pulsars=PULSARS[0].name)
+    common = pt.Process("gw", pt.spectra.power_law, pt.Fourier(2), pt.correlations.uncorrelated)
+    model = pt.Model(PULSARS, [pt.TimingModel(), dip, common], priors={"*_t0": dist.Uniform(53000, 54000)})
+    kernel, labels = AutoSampler(model).kernel, np.array(model.packing.labels)
+    assert set(labels[kernel.gradient]) == {"gw_gamma", "gw_log10_A"}
+    jumped = np.setdiff1d(kernel.slow.index, [len(labels)])
+    assert set(labels[jumped]) == {label for label in labels if "dip" in label} and len(jumped) == 3
+
+
 def test_a_seed_of_128_bits_is_stored(model, tmp_path):
     with pytest.warns(pt.PtainferWarning):
         pt.sample(model, draws=5, warmup=10, seed=2**127, out=tmp_path, progress=False)
