@@ -15,6 +15,7 @@ import numpy as np
 
 import ptainfer as pt
 from benchmarks.common import parser, print_table
+from ptainfer.inference import runner
 
 WARMUP, DRAWS = 1000, 1500
 MODELS = ("common", "red", "outliers")  # for NUTS with jumps, jumps alone, and the hierarchical sampler
@@ -23,6 +24,7 @@ MODELS = ("common", "red", "outliers")  # for NUTS with jumps, jumps alone, and 
 def work(folder: Path, name: str) -> None:
     """Start or resume the run of one of the `MODELS`."""
     warnings.simplefilter("ignore", pt.PtainferWarning)
+    runner.SAVE_SECONDS = 0.0  # these runs take seconds, so they need many more checkpoints than usual
     rng = np.random.default_rng(0)
     psrs = [
         psr.replace(residuals=psr.errors * rng.normal(size=len(psr)) + 1e-6 * np.sin(psr.toas / 3e7))
@@ -44,15 +46,15 @@ def saved(folder: Path) -> int | None:
 
 
 def attempt(folder: Path, name: str, rng: np.random.Generator | None) -> bool:
-    """Run to the end, or with `rng` to within 2 s of the start or of the first progress. True if killed."""
+    """Run to the end, or with `rng` to a random moment of the start-up or of the draws. True if killed."""
     process = multiprocessing.get_context("forkserver").Process(target=work, args=(folder, name))
     before = saved(folder) or 0
     process.start()
     if rng is not None:
-        progress = rng.random() < 0.8
-        while progress and process.is_alive() and (saved(folder) or 0) == before:
-            time.sleep(0.05)
-        process.join(rng.uniform(0, 2))
+        target = before + rng.integers(1, 500) if rng.random() < 0.8 else 0
+        while process.is_alive() and (saved(folder) or 0) < target:
+            time.sleep(0.01)
+        process.join(rng.uniform(0, 0.1 if target else 2))
         process.kill()
     process.join()
     if process.exitcode not in (0, -9):

@@ -17,6 +17,7 @@ from ptainfer.inference.chains import STRIDE, Chains
 from ptainfer.inference.checkpoint import Run
 
 Report = Callable[[str, int, int], None]  # stage, draws done, draws wanted
+SAVE_SECONDS = 2.0  # the least time between checkpoints
 
 
 class Runner:
@@ -82,7 +83,7 @@ class Runner:
         if self._path is not None:
             start = time.perf_counter()
             checkpoint.save(self._path, self.run, self._identity)
-            self._next_save = time.perf_counter() + max(2.0, 30 * (time.perf_counter() - start))
+            self._next_save = time.perf_counter() + max(SAVE_SECONDS, 30 * (time.perf_counter() - start))
 
 
 @contextmanager
