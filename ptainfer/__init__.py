@@ -11,6 +11,7 @@ from ptainfer import runtime
 __version__ = "0.1.0"
 
 runtime.configure()
+runtime.finish_lazy_imports()
 
 _MODULES = {
     "chromatic": "signals.chromatic",
@@ -60,6 +61,7 @@ __all__ = sorted([*_MODULES, *_HOMES])
 
 
 def __getattr__(name: str) -> Any:
+    runtime.finish_lazy_imports()
     if name in _MODULES:
         return import_module(f"ptainfer.{_MODULES[name]}")
     if name in _HOMES:

@@ -39,6 +39,15 @@ def configure() -> None:
             jax.config.update("jax_num_cpu_devices", count)
 
 
+def finish_lazy_imports() -> None:
+    """Load JAX and NumPyro if ArviZ has left them as lazy modules.
+
+    Importing a subpackage of a lazy module runs it twice, and the second copy breaks `numpyro.factor`.
+    """
+    for name in ("jax", "numpyro"):
+        getattr(sys.modules.get(name), "__version__", None)
+
+
 def follow_threads(setter: Callable[[int], object]) -> None:
     """Tell a compiled kernel how many threads it may use, now and at every change."""
     _followers.append(setter)

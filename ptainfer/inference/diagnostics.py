@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import numpyro  # noqa: F401  (before ArviZ: see runtime.finish_lazy_imports)
 from arviz_stats.base import array_stats
 from jaxtyping import Float
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro  # noqa: F401  (before ArviZ: see runtime.finish_lazy_imports)
 import xarray as xr
 from arviz_stats.base import array_stats
 from jaxtyping import Array, Float
