@@ -3,6 +3,7 @@
 A gap is the largest error in a difference of log-likelihoods. It needs Enterprise.
 """
 
+from functools import partial
 from importlib.resources import files
 
 import numpy as np
@@ -30,14 +31,18 @@ def gap(model, peer):
     return [float(np.ptp(ours - theirs)), float(np.ptp(ours))]
 
 
-def against_enterprise(pulsar, timing, toas):
+def against_enterprise(pulsar, timing, toas, doppler=False):
     """Its DM jumps are held at the par file's values, as ours are.
 
     It subtracts sums of (DM / error)² near 1e12, which costs it some 1e-5 in round-off. So the pulsar's
     constant DM is taken from both its measurements and its model, which changes nothing else.
+    Its DM delay lacks the orbit's Doppler factor that the DMX columns have; `doppler` puts that in.
     """
     psr, free = PintPulsar(toas, timing, planets=False), parameter.Uniform(-20, 20)
     constant, psr._dm = psr.dm, 0.0
+    if doppler:
+        slope = sum(psr.Mmat[:, psr.fitpars.index(name)] for name in psr.dmx)[psr.iisort]
+        psr._ssbfreqs = (2.41e-4 * slope) ** -0.5
     by, receivers = map(selections.Selection, (selections.by_backend, selections.by_frontend))
     wideband = gp_signals.WidebandTimingModel(free, free, free, by, receivers)
     pta = signal_base.PTA([(wideband + MeasurementNoise(free, free, by))(psr)])
@@ -82,11 +87,13 @@ def against_pint(pulsar, timing, toas):
 
 
 def main():
+    peers = {"PINT": against_pint, "Enterprise": against_enterprise}
+    peers["Enterprise, with the Doppler factor"] = partial(against_enterprise, doppler=True)
     for name, folder in list(SOURCES.items())[: 1 if parser(__doc__).parse_args().quick else None]:
         par, tim = (folder / f"{name}_NANOGrav_12yv3.wb.{ending}" for ending in ("gls.par", "tim"))
         source = ParTim(par, tim, ephem="DE440", clock_dir=CLOCKS, cache=False)
         pulsar = source.pulsar
-        for peer, compare in ("PINT", against_pint), ("Enterprise", against_enterprise):
+        for peer, compare in peers.items():
             with session(CLOCKS):
                 source._ephemeris.load(par)
                 found = compare(pulsar, source._model()[0], source._shared["toas"])
