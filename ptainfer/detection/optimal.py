@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ptainfer.data.noise import is_white
 from ptainfer.detection import null
 from ptainfer.detection.products import Products, common_terms, patterns_of, shifted_pairs
-from ptainfer.errors import InputError, listing, warn
+from ptainfer.errors import InputError, listing, require_whole, warn
 from ptainfer.inference import results
 from ptainfer.model import Model, Params
 from ptainfer.signals.correlations import Correlation, hellings_downs
@@ -225,8 +225,7 @@ def optimal_statistic(
     """
     model.require_gaussian("the optimal statistic")
     products = Products(model, common_terms(model, process), template or {})
-    if not (isinstance(draws, int | np.integer) and draws >= 1):
-        raise InputError(f"draws is {draws!r}. Give a whole number, at least 1.")
+    require_whole(1, draws=draws)
     if isinstance(at, xr.DataTree):
         points = np.concatenate(results.parameter_draws(at, model))
         points = points[np.linspace(0, len(points) - 1, min(draws, len(points))).round().astype(int)]

@@ -50,7 +50,7 @@ def to_tree(groups: Mapping[str, Mapping[str, np.ndarray]], attributes: Mapping[
 
 
 def _netcdf_value(value: Any) -> Any:
-    """Text for what netCDF cannot hold: a mapping, or a seed of more than 64 bits."""
+    """Text for what netCDF cannot hold: a mapping, or a seed beyond int64."""
     if isinstance(value, Mapping) or (isinstance(value, int) and value >= 2**63):
         return json.dumps(value)
     return value
