@@ -135,3 +135,8 @@ class Prior:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest value of each entry of x, which may be infinite."""
         return self._low, self._high
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which entries have both bounds."""
+        return np.isfinite(self._high - self._low)

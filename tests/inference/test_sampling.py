@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpyro.infer import MCMC
 
 import ptainfer as pt
-from ptainfer.inference.mcmc import mixture
+from ptainfer.inference.mcmc import metropolis, mixture
 from ptainfer.inference.mcmc.samplers import AutoSampler
 from ptainfer.inference.mcmc.sweep import Plan
 from ptainfer.likelihoods.marginal.elimination import pool_terms
@@ -150,3 +152,29 @@ def test_a_mixture_draws_from_its_own_density():
         for n in (2, 1)
     ]
     assert np.all(np.abs(weights.mean(axis=0) - np.array(peaks)) < 4 * weights.std(axis=0) / np.sqrt(count))
+
+
+@given(st.floats(-30, 30), st.sampled_from([0.0, mixture.EDGE]))
+def test_straight_coordinates_are_invertible_and_know_their_slope(u, edge):
+    v, slope = mixture.straighten(np.float64(u), edge, np)
+    ends = mixture.straighten(u + np.array([-1e-6, 1e-6]), edge, np)[0]
+    np.testing.assert_allclose([mixture.bend(v, edge), slope], [u, np.diff(ends)[0] / 2e-6], atol=1e-6)
+
+
+def test_proposals_cover_a_ridge_where_it_meets_a_bound():
+    """A chain stays at a point for about as long as the posterior there is over the proposal."""
+    rng = np.random.default_rng(0)
+    shear = np.array([[0.19, -0.055, 0, 0], [0, 0.016, 0, 0], [0, 0, 0.03, 0], [0, 0, 0, 0.03]])
+    white = rng.normal(size=(20_000, 4))
+    x = np.array([0.7, 0.7, 0.4, 0.4]) + white @ shear
+    white, x = (each[(abs(x - 0.5) < 0.5).all(axis=1)] for each in (white, x))
+    u, log_target = np.log(x / (1 - x)), np.sum(np.log(x * (1 - x)) - white**2 / 2, axis=1)
+
+    def worst_stay(bounded):
+        fitted = mixture.fit(u[:300], rng.logistic(size=(256, 4)), np.arange(4)[None], bounded)
+        v, slopes = mixture.straighten(u[:, None], fitted.edge, np)
+        log_proposal = metropolis.hastings(fitted, v, np.ones((1, 4)))[:, 0] + np.log(slopes).sum(axis=(1, 2))
+        weights = np.exp(log_target - log_proposal)
+        return np.quantile(weights, 0.9995) / np.median(weights)
+
+    assert worst_stay(True) < 10 < worst_stay(False)

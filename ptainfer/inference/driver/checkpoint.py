@@ -17,7 +17,7 @@ from ptainfer.inference.mcmc.samplers import Records
 from ptainfer.inference.posterior.results import versions
 from ptainfer.model import upgraded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass

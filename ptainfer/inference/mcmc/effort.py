@@ -21,9 +21,9 @@ MOST_ROUNDS = 16
 
 
 def first(plan: Plan) -> Effort:
-    """What warm-up starts with."""
+    """What warm-up starts with. A pattern's effort is not tuned."""
     own = np.maximum(2.0, SELDOM * plan.lumps)
-    return {kind: np.asarray(2) for kind in plan.slots} | {"own": own}
+    return {kind: np.asarray(2) for kind in plan.slots if kind != "pattern"} | {"own": own}
 
 
 def by_need(plan: Plan, spent: Effort, series: Draws, left: np.ndarray, last: bool) -> tuple[Effort, int]:
@@ -42,9 +42,9 @@ def by_need(plan: Plan, spent: Effort, series: Draws, left: np.ndarray, last: bo
 
     def aiming(goal: float) -> tuple[Effort, float]:
         effort, slowest = dict(spent), np.max(times[plan.bins.entries if plan.bins else []], initial=1.0)
-        for kind, slots in (each for each in plan.slots.items() if each[0] != "pattern"):
-            over = 2 if kind == "own" else None
-            time, stay = (each[slots.index].max(axis=over, initial=1e-9) for each in (times, stays))
+        for kind in spent:
+            index, over = plan.slots[kind].index, 2 if kind == "own" else None
+            time, stay = (each[index].max(axis=over, initial=1e-9) for each in (times, stays))
             least = 0.5 * GOAL / goal
             wanted = spent[kind] * np.clip(np.minimum(time / goal, ENOUGH / -np.log(stay)), least, 3)
             if kind == "own":

@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ptainfer.inference.blocks import Slots
-from ptainfer.inference.mcmc.mixture import UNIFORMS, Mixture
+from ptainfer.inference.mcmc.mixture import UNIFORMS, Mixture, bend, straighten
 from ptainfer.parameters.prior import Vector
 
 WALK = 0.12  # the share of pools that are random-walk steps, of sizes spread over two decades
@@ -42,7 +42,7 @@ class Tally(NamedTuple):
 
 
 def hastings(mixture: Mixture, blocks: Array, used: Array) -> Terms:
-    """ln q, for proposals that do not depend on the present point."""
+    """ln q of v, for proposals that do not depend on the present point."""
     return jax.vmap(mixture.log_density, (0, None))(blocks, used)
 
 
@@ -68,11 +68,13 @@ class Pool(NamedTuple):
             2.0 / width**0.5 * 0.01 ** (luck[:, 2:] ** 2) * jnp.sum(mixture.step * normal[:, :, None], axis=3)
         )
         fresh = jax.vmap(mixture.draw)(uniforms[1:, :, :UNIFORMS], normal[1:])
-        blocks = jnp.concatenate([old[None], jnp.where(walks[:, None], old + stride[0] + stride[1:], fresh)])
+        walked = straighten(old, mixture.edge)[0] + stride[0] + stride[1:]
+        blocks = jnp.concatenate([old[None], bend(jnp.where(walks[:, None], walked, fresh), mixture.edge)])
         inside = slot.source < units * width
         source = jnp.where(inside, slot.source, 0)
         points = jnp.where(inside, blocks.reshape(members, -1)[:, source], u)
-        log_proposal = jnp.where(walks, 0.0, hastings(mixture, blocks, used))
+        v, slopes = straighten(blocks, mixture.edge)
+        log_proposal = jnp.where(walks, 0.0, hastings(mixture, v, used)) + jnp.log(slopes.prod(axis=2))
         return Pool(points, log_proposal, source // width, used.any(axis=1), luck[:, :2])
 
     def choose(self, log_weights: Terms) -> Int[Array, " unit"]:

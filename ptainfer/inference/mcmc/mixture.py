@@ -2,14 +2,18 @@
 
 A red-noise posterior is a ridge that runs into a plateau. Gradients cross such shapes slowly, and an
 independent draw from a good imitation crosses them in one step.
+
+The ridge is straight in x. Where it meets a bound, the logit bends it into a long tail of u, which no mixture
+covers, and in which a chain would stick. So a mixture lives in "straight" coordinates v: these follow x up to
+near each bound, and are linear in u from there on.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 COMPONENTS = 8  # fitted ones
 FREEDOM = 6  # the degrees of freedom of each
@@ -18,10 +22,24 @@ UNIFORMS = 1 + FREEDOM // 2  # that a draw takes: for its component, and for a c
 # widened by these factors, and one is as wide as the prior.
 WIDENINGS = np.array([1.8, 5.0])
 WIDE_WEIGHTS = np.array([0.10, 0.03, 0.04])
+EDGE = 2.5  # of |u|, which is 8% of the range from a bound. Further out, a plateau would end too sharply.
+
+
+def straighten(u: Any, edge: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    """v and dv/du. With an edge of zero, v is u."""
+    inner = xp.clip(u, -edge, edge)
+    half = xp.tanh(inner / 2)
+    return 2 * half + (1 - half**2) * (u - inner), 1 - half**2
+
+
+def bend(v: Array, edge: Array | np.ndarray) -> Array:
+    """u from v."""
+    half = jnp.clip(v / 2, -jnp.tanh(edge / 2), jnp.tanh(edge / 2))
+    return 2 * jnp.arctanh(half) + (v - 2 * half) / (1 - half**2)
 
 
 class Mixture(NamedTuple):
-    """One mixture for each block, along any leading axes. Unused dimensions are zero in every vector."""
+    """A density of v for each block, along any leading axes. Unused dimensions are zero in every vector."""
 
     log_weight: Float[Array | np.ndarray, "*block component"]
     mean: Float[Array | np.ndarray, "*block component width"]
@@ -29,6 +47,7 @@ class Mixture(NamedTuple):
     inverse_root: Float[Array | np.ndarray, "*block component width width"]
     log_peak: Float[Array | np.ndarray, "*block component"]  # ln (weight / det root)
     step: Float[Array | np.ndarray, "*block width width"]  # a root of the whole covariance, for random walks
+    edge: Float[Array | np.ndarray, "*block width"]
 
     def log_density(self, point: Float[Array, "block width"], used: Array) -> Float[Array, " block"]:
         """Up to a constant."""
@@ -47,10 +66,18 @@ class Mixture(NamedTuple):
 
 
 def fit(
-    draws: Float[np.ndarray, "draw size"], prior: Float[np.ndarray, "draw size"], index: np.ndarray
+    draws: Float[np.ndarray, "draw size"],
+    prior: Float[np.ndarray, "draw size"],
+    index: np.ndarray,
+    bounded: Bool[np.ndarray, " size"] | bool = False,
 ) -> Mixture:
-    """Fit each block of `index` to draws of u; `prior` holds draws from the prior, for the wide component."""
+    """Fit each block of `index` to draws of u; `prior` holds draws from the prior, for the wide component.
+
+    Only the `bounded` entries are straightened.
+    """
     shape, width, size = index.shape[:-1], index.shape[-1], draws.shape[1]
+    edge = np.full(size, EDGE) * bounded
+    draws, prior = (straighten(each, edge, np)[0] for each in (draws, prior))
     blocks, repeated = np.unique(index.reshape(-1, width), axis=0, return_inverse=True)
     used = blocks < size
     unused = np.eye(width) * ~used[:, None]
@@ -84,7 +111,8 @@ def fit(
     log_peak = log_weight - np.log(np.diagonal(root, axis1=2, axis2=3)).sum(axis=2)
     keep = used[:, None, :, None]
     parts = log_weight, means, root * keep, np.linalg.inv(root) * keep, log_peak, step * used[:, :, None]
-    return Mixture(*(part[repeated.ravel()].reshape(*shape, *part.shape[1:]) for part in parts))
+    fitted = Mixture(*parts, np.append(edge, 0.0)[blocks])
+    return Mixture(*(part[repeated.ravel()].reshape(*shape, *part.shape[1:]) for part in fitted))
 
 
 def _cautious_covariance(points: np.ndarray, wide: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -183,9 +183,9 @@ class AutoSampler(Sampler):
                 each[np.linspace(0, len(each) - 1, count).astype(int)] for each in (anchors, points)
             )
             own = np.concatenate([points, np.where(np.isnan(more), usual, more)])
-        slots = self.data.slots.items()
         return {
-            kind: mixture.fit(own if kind == "own" else points, stock, each.index) for kind, each in slots
+            kind: mixture.fit(own if kind == "own" else points, stock, each.index, self.model.prior.bounded)
+            for kind, each in self.data.slots.items()
         }
 
     def record(self, state: SweepState, data: Plan, tuning: Tuning) -> dict[str, Array]:

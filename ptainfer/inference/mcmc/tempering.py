@@ -79,7 +79,7 @@ def anchors(plan: Plan, u: np.ndarray, stock: Particles, seed: int) -> Particles
             (np.take_along_axis(a, rows, 0) for a in (fit, prior)),
         )
         cooling, heat = heat < WARM, heat + step
-        proposals = mixture.fit(particles, stock, slots.index)
+        proposals = mixture.fit(particles, stock, slots.index, plan.prior.bounded)
         for s in range(len(slots)) if len(slots) > 1 else (0, 0):
             slot = jax.tree.map(lambda leaf, s=s: leaf[s], (slots, proposals))
             pool = jax.tree.map(np.asarray, _propose(jax.random.key(rng.integers(2**31)), particles, *slot))
