@@ -15,7 +15,7 @@ from ptainfer.analyses import common, followups
 from ptainfer.analyses.followups import Findings
 from ptainfer.analyses.wanted import Followups
 from ptainfer.detection import evidence, limits
-from ptainfer.detection.evidence import BayesFactor
+from ptainfer.detection.estimators import BayesFactor
 from ptainfer.detection.optimal import OptimalStatistic, optimal_statistic
 from ptainfer.detection.products import common_terms
 from ptainfer.errors import InputError, collecting, warn

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from scipy.special import logsumexp
 
 from ptainfer import runtime
-from ptainfer.detection.evidence import HEAVY_TAIL, BayesFactor
+from ptainfer.detection.estimators import BayesFactor
 from ptainfer.detection.products import common_terms
 from ptainfer.detection.resampling import resample, thinned
 from ptainfer.errors import listing, require_whole, warn
@@ -28,7 +28,7 @@ from ptainfer.inference.mcmc import mixture
 from ptainfer.inference.mcmc.metropolis import Pool, finite
 from ptainfer.inference.posterior import weights
 from ptainfer.inference.posterior.draws import description, inherited_doubt, read_draws, spread
-from ptainfer.inference.posterior.weights import FEWEST_DRAWS, FEWEST_EFFECTIVE, Average, Series
+from ptainfer.inference.posterior.weights import FEWEST_DRAWS, FEWEST_EFFECTIVE, HEAVY_TAIL, Average, Series
 from ptainfer.inference.target import Target, prior_draws
 from ptainfer.likelihoods.marginal.elimination import Elimination
 from ptainfer.likelihoods.marginal.likelihood import MarginalLikelihood, Point

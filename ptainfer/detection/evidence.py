@@ -11,19 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
-from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp
 
+from ptainfer.detection.estimators import BayesFactor, bridge, mean_weight
 from ptainfer.detection.imitation import Imitation
 from ptainfer.detection.ratio import LogRatio
 from ptainfer.errors import InputError, listing, warn
 from ptainfer.inference.blocks import Structure
-from ptainfer.inference.posterior import diagnostics, weights
+from ptainfer.inference.posterior import weights
 from ptainfer.inference.posterior.draws import description, inherited_doubt, read_draws
 from ptainfer.inference.posterior.weights import (
     FEWEST_DRAWS,
     FEWEST_EFFECTIVE,
-    HEAVY_TAIL,
     Average,
     Series,
     Thinned,
@@ -34,55 +33,7 @@ from ptainfer.parameters.prior import Prior, describe
 
 Source = xr.DataTree | Callable[[], xr.DataTree] | None
 
-MOST_RHAT = 1.05
 NODES = 129  # of the quadrature over a nested parameter
-
-
-@dataclass(frozen=True)
-class BayesFactor:
-    """The ratio of two models' evidences.
-
-    Attributes:
-        log_value: its natural logarithm.
-        log_error: the Monte Carlo error of that, autocorrelation included; nearly the relative error.
-        method: "reweighting", "bridge sampling", "evidences" (their ratio) or "Savage-Dickey".
-        draws: how many were used.
-        effective_size: the independent draws of equal weight that they are worth; for a bridge, on its
-            weaker side.
-        pareto_k: the tail shape of the weights. A bridge's weights are bounded, so it has none.
-        doubt: why the value and its error should not be believed; empty if they should.
-    """
-
-    log_value: float
-    log_error: float
-    method: str
-    draws: int
-    effective_size: float
-    pareto_k: float | None
-    doubt: str
-
-    @property
-    def value(self) -> float:
-        """The Bayes factor, or the largest float if it is larger still."""
-        return float(np.exp(min(self.log_value, np.log(np.finfo(float).max))))
-
-    @property
-    def error(self) -> float:
-        """Its standard error."""
-        return self.value * self.log_error
-
-    @property
-    def reliable(self) -> bool:
-        """Whether the diagnostics find nothing against the value and its error."""
-        return not self.doubt
-
-    def __str__(self) -> str:
-        tail = "" if self.pareto_k is None else f", Pareto k {self.pareto_k:.2f}"
-        return (
-            f"{self.value:.3g} +/- {self.error:.2g} (ln B = {self.log_value:.2f} +/- {self.log_error:.2f}; "
-            f"{self.method}, {self.draws} draws worth {self.effective_size:.0f}{tail})"
-            + (f". NOT RELIABLE: {self.doubt}" if self.doubt else "")
-        )
 
 
 @dataclass(frozen=True)
@@ -187,13 +138,13 @@ def bayes_factor(
     if len(sides) == 1:
         ((side, chain),) = sides.items()
         sign = 1 if side else -1
-        result = _refine(lambda: _mean_weight(sign * chain.values(), sign, "reweighting"), [chain], precision)
+        result = _refine(lambda: mean_weight(sign * chain.values(), sign, "reweighting"), [chain], precision)
         partner = sources[1 - side]
         if not callable(partner) or (result.reliable and result.log_error <= 2 * precision):
             return _announce(_corrected(result, log_ratio, lambda values: sign * values), *doubts)
         sides[1 - side] = ratios(1 - side, partner())
     first, second = sides[0], sides[1]
-    result = _refine(lambda: _bridge(first.values(), second.values()), [first, second], precision)
+    result = _refine(lambda: bridge(first.values(), second.values()), [first, second], precision)
     centre = result.log_value
     result = _corrected(result, log_ratio, lambda at: log_expit(at - centre) + log_expit(centre - at))
     if result.effective_size < FEWEST_EFFECTIVE:
@@ -251,7 +202,7 @@ def savage_dickey(
 
     def estimate() -> BayesFactor:
         fine, coarse = np.moveaxis(chain.values(), 2, 0)
-        result = _mean_weight(fine, -1, "Savage-Dickey")
+        result = mean_weight(fine, -1, "Savage-Dickey")
         if result.reliable and abs(Average.of(coarse).log_value + result.log_value) > 0.3:
             doubt = f"given the other parameters, {parameter} is too narrow to integrate. Reparametrise it."
             return replace(result, doubt=doubt)
@@ -282,7 +233,7 @@ def _evidence(model: Model, source: Source, most: int, seed: list[int]) -> Evide
 
     imitated = imitation.draw(late[..., 0].size, np.random.default_rng(seed))
     own, other = log_ratio(late), np.nan_to_num(log_ratio(imitated[None]), nan=-np.inf, neginf=-np.inf)
-    found = _bridge(own - (level := np.median(own)), other - level)
+    found = bridge(own - (level := np.median(own)), other - level)
     doubt = " ".join(filter(None, [found.doubt, inherited_doubt(posterior, model)]))
     return Evidence(float(found.log_value + level), found.log_error, own.size, found.effective_size, doubt)
 
@@ -334,80 +285,11 @@ def _refine(estimate: Callable[[], BayesFactor], chains: list[Thinned], precisio
             return result
 
 
-def _mean_weight(log_weights: Series, sign: int, method: str) -> BayesFactor:
-    """The mean weight, or with a negative sign its reciprocal."""
-    _check_defined(log_weights)
-    average, shape = Average.of(log_weights), weights.pareto_k(log_weights)
-    doubt = _doubt(average.effective_size, log_weights)
-    if shape > HEAVY_TAIL:
-        doubt = "the weights are heavy-tailed, so rare draws decide their mean. " + (
-            "Sample the other model too, for bridge sampling."
-            if method == "reweighting"
-            else "The posterior hardly reaches the fixed value, so the factor is large but not measured."
-        )
-    return BayesFactor(
-        sign * average.log_value,
-        average.error,
-        method,
-        log_weights.size,
-        average.effective_size,
-        shape,
-        doubt,
-    )
-
-
-def _bridge(first: Series, second: Series) -> BayesFactor:
-    """From ℓ = ln L₁ - ln L₂ along each model's chains.
-
-    With n₁ and n₂ effective draws, and the logistic function σ of t = ℓ - ln B + ln(n₁/n₂), B solves
-    n₁ ⟨σ(-t)⟩₁ = n₂ ⟨σ(t)⟩₂. To first order, the relative errors of those two means add in quadrature.
-    """
-    _check_defined(first, second)
-    sizes = [each.size * weights.efficiency(_bounded(each)) for each in (first, second)]
-    tilt = np.log(sizes[0] / sizes[1])
-
-    def terms(log_value: float) -> tuple[Series, Series]:
-        return log_expit(log_value - tilt - first), log_expit(second + tilt - log_value)
-
-    def imbalance(log_value: float) -> float:
-        one, two = (logsumexp(each) - np.log(each.size) for each in terms(log_value))
-        return float(tilt + one - two)
-
-    reach = 50 + max(np.abs(_bounded(each)).max() for each in (first, second))
-    if not imbalance(-reach) < 0 < imbalance(reach):
-        raise InputError("One model's likelihood fails at every draw of the other. Check its spectra.")
-    log_value = brentq(imbalance, -reach, reach, xtol=1e-12)
-    one, two = map(Average.of, terms(log_value))
-    effective = min(one.effective_size, two.effective_size)
-    error, doubt = float(np.hypot(one.error, two.error)), _doubt(effective, first, second)
-    return BayesFactor(log_value, error, "bridge sampling", first.size + second.size, effective, None, doubt)
-
-
-def _bounded(series: Series) -> Series:
-    """Infinite entries moved to the nearest finite one."""
-    finite = series[np.isfinite(series)]
-    return np.clip(series, finite.min(), finite.max()) if finite.size else np.zeros(series.shape)
-
-
-def _doubt(effective: float, *chains: Series) -> str:
-    if effective < FEWEST_EFFECTIVE:
-        return f"only {effective:.0f} effective draws carry the weight. Sample for longer."
-    moving = [each[..., None] for each in map(_bounded, chains) if np.ptp(each) > 1e-6]
-    if (rhat := max((diagnostics.rhat(each)[0] for each in moving), default=1.0)) > MOST_RHAT:
-        return f"the chains disagree about the weights (R-hat {rhat:.2f}). Sample for longer."
-    return ""
-
-
 def _announce(result: BayesFactor, *inherited: str) -> BayesFactor:
     result = replace(result, doubt=" ".join(dict.fromkeys(filter(None, [result.doubt, *inherited]))))
     if result.doubt:
         warn(f"The Bayes factor is not reliable: {result.doubt}")
     return result
-
-
-def _check_defined(*chains: Series) -> None:
-    if any(np.isnan(each).any() or np.isposinf(each).all() for each in chains):
-        raise InputError("A model's likelihood fails at its own draws. Give each model its own posterior.")
 
 
 def _check_options(precision: float, draws: int) -> None:

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from ptainfer.detection.angular import AngularPower
 from ptainfer.detection.densities import Densities
-from ptainfer.detection.evidence import BayesFactor
+from ptainfer.detection.estimators import BayesFactor
 from ptainfer.detection.optimal import Estimate
 from ptainfer.detection.pairs import Curve
 from ptainfer.detection.sensitivity import Sensitivity
