@@ -1,7 +1,6 @@
 """A model: pulsars, the signals in them, and which parameters are fixed or free."""
 
 import copy
-import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -15,6 +14,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from ptainfer import runtime
+from ptainfer.data.identity import data_hashes, find_paddings
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.data.reduced import ReducedPulsar
 from ptainfer.errors import InputError, listing, suggest
@@ -35,20 +35,6 @@ from ptainfer.signals.signal import AnyPulsar, Context, Signal, untraceable, wit
 
 Params = Mapping[str, Any]
 T = TypeVar("T")
-
-# What identifies the data of a stored run. Another name here would refuse every resume.
-HASHED = (
-    *("toas", "residuals", "errors", "frequencies", "design_matrix", "backends", "position", "spin_period"),
-    *(
-        "sun_positions",
-        "earth_positions",
-        "position_at_toas",
-        "dm_residuals",
-        "dm_errors",
-        "dm_design_matrix",
-    ),
-    *("span", "factor", "data", "constant"),
-)
 
 
 @jax.jit
@@ -130,6 +116,7 @@ class Model:
                 MarginalLikelihood.of(self.layouts, self.packing, self._triangles)
             )
         self._idle, self.chosen = registry.idle, frozenset(registry.chosen)
+        self._paddings = dict[str, int]()
 
     def __repr__(self) -> str:
         return (
@@ -266,7 +253,7 @@ class Model:
             "signals": sorted(map(repr, self.signals)),
             "priors": {name: describe(prior) for name, prior in self.priors.items()},
             "fixed": self.fixed,
-            "data": {pulsar.name: _digest(pulsar) for pulsar in self.pulsars},
+            "data": data_hashes(self.pulsars, self._paddings),
         }
 
     @cached_property
@@ -282,10 +269,15 @@ class Model:
         return other
 
     def as_stored(self, description: Mapping[str, Any]) -> "Model":
-        """With the default priors in a stored run's `description`: its release may have had other scales."""
+        """With the default priors and data hashes of a stored run's `description`, which its release set."""
         stored = self.scalable.stored(description.get("priors", {}))
         changed = {n: prior for n, prior in stored.items() if describe(prior) != describe(self.priors[n])}
-        return self.with_priors(changed) if changed else self
+        paddings = find_paddings(self.pulsars, description.get("data", {}))
+        if not changed and paddings == self._paddings:
+            return self
+        other = self.with_priors(changed)
+        other._paddings = paddings
+        return other
 
     def _set_priors(self, priors: Mapping[str, dist.Distribution]) -> None:
         self.packing = copy.copy(self.packing)
@@ -353,11 +345,3 @@ def extent(pulsars: Sequence[AnyPulsar]) -> tuple[float, float]:
         return 0.0, spans.pop()
     ends = [(pulsar.toas.min(), pulsar.toas.max()) for pulsar in pulsars if isinstance(pulsar, Pulsar)]
     return float(np.min(ends)), float(np.ptp(ends))
-
-
-def _digest(pulsar: AnyPulsar) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(HASHED):
-        if isinstance(value := getattr(pulsar, name, None), np.ndarray | float):
-            digest.update(name.encode() + np.ascontiguousarray(value).tobytes())
-    return digest.hexdigest()[:16]

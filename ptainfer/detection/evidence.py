@@ -13,6 +13,7 @@ import xarray as xr
 from jaxtyping import Array, Float
 from scipy.special import log_expit, logsumexp
 
+from ptainfer.data.identity import data_hashes
 from ptainfer.detection.estimators import BayesFactor, bridge, mean_weight
 from ptainfer.detection.imitation import Imitation
 from ptainfer.detection.ratio import LogRatio
@@ -320,7 +321,7 @@ def _check_comparable(model: Model, other: Model) -> None:
             raise InputError("bayes_factor: give the two models first, and their posteriors by keyword.")
         each.require_gaussian("a Bayes factor")
     first, second = model.describe(), other.describe()
-    if first["data"] != second["data"]:
+    if data_hashes(model.pulsars) != data_hashes(other.pulsars):
         raise InputError("The two models are of different data. Build both from the same pulsars.")
     timing = [
         [text for text in each["signals"] if text.startswith("TimingModel")] for each in (first, second)

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, softmax
 
 from ptainfer import runtime
+from ptainfer.data.identity import data_hashes
 from ptainfer.data.pulsar import Pulsar
 from ptainfer.errors import InputError, collecting, listing, warn
 from ptainfer.inference.driver.sampling import sample
@@ -170,7 +171,7 @@ def _checked_pulsar(model: Model, source: Model, keep: float) -> Pulsar:
             "An ensemble takes one pulsar, with no correlations. For an array use `calibrate_ranks`."
         )
     pulsar = with_toas(model.pulsars[0], "an ensemble")
-    if source.describe()["data"] != model.describe()["data"]:
+    if data_hashes(source.pulsars) != data_hashes(model.pulsars):
         raise InputError(f"{pulsar.label}: `source` is a model of other data. Build both from this pulsar.")
     if any(len(each.layout.rows.values) != len(pulsar) for each in (model, source)):
         raise InputError(
