@@ -72,7 +72,7 @@ def run(
                 if sampling.overwrite and not status.failed:  # the old overview is now out of date
                     common.write_summary(path, None, batch=job_name(job), converged=False)
                 for message in status.warnings:
-                    warn(f"{name}: {message}")
+                    warn(f"{name}: {message.removeprefix(f'{name}: ')}")
                 print(f"[{len(statuses)}/{len(tasks)}] {name}: {status}", file=sys.stderr)
         statuses = {name: statuses[name] for name in tasks}
         finished = [path / name for name, status in statuses.items() if not status.failed]

@@ -11,6 +11,8 @@ import pytest
 import ptainfer as pt
 from ptainfer import files
 from ptainfer.inference.driver.chains import Chains
+from ptainfer.inference.posterior.draws import read_draws
+from ptainfer.inference.posterior.mixing import bulk_ess
 from tests.inference import tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore:NOT CONVERGED")
@@ -107,6 +109,16 @@ def test_a_finished_run_is_extended_to_the_draws_of_a_longer_one(unbroken, tmp_p
     assert_same_start(stored, unbroken[1])
 
 
+def test_lagging_chains_are_tuned_again_however_the_run_is_cut(tmp_path):
+    """With no warm-up, the proposals are as wide as the prior."""
+    tree = sample(tmp_path / "whole", 400, warmup=0)
+    before, after = np.split(read_draws(tree, tiny.model()), 2, axis=1)
+    assert bulk_ess(after).min() > 3 * bulk_ess(before).min()
+    for count in (150, 200, 400):
+        cut = sample(tmp_path / "cut", count, warmup=0, resume=True)
+    assert_same_start(cut, tree)
+
+
 def test_a_result_records_what_made_it(unbroken):
     attributes = pt.read_posterior(unbroken[0]).attrs
     assert json.loads(attributes["model"]) == tiny.model().describe()
@@ -121,6 +133,18 @@ def test_changed_data_and_settings_are_refused_by_name(finished):
         sample(finished, model=tiny.model([first, nudged]), seed=6, resume=True)
     assert f"data {second.name}" in str(error.value) and "seed (5 then, 6 now)" in str(error.value)
     assert f"data {first.name}" not in str(error.value)
+
+
+def test_the_width_in_which_labels_are_held_is_no_part_of_the_data(tmp_path, monkeypatch):
+    """Par and tim files give wider labels than their cached copy. The first release hashed that width."""
+    wide = tiny.model([each.replace(backends=each.backends.astype("U40")) for each in tiny.pulsars()])
+    assert wide.describe() == tiny.model().describe()
+    with monkeypatch.context() as patch:
+        patch.setattr(np.strings, "str_len", lambda labels: np.array(labels.itemsize // 4))
+        first = sample(tmp_path, 20, wide)
+    assert json.loads(first.attrs["model"])["data"] != wide.describe()["data"]
+    assert_same_start(sample(tmp_path, 30, resume=True), first)
+    assert read_draws(first, tiny.model()).shape[1] == 20
 
 
 def test_a_changed_prior_is_refused_by_name(finished):

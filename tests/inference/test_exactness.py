@@ -13,7 +13,7 @@ from arviz_stats.base import array_stats
 
 import ptainfer as pt
 from ptainfer.inference.driver import chains
-from ptainfer.inference.mcmc import metropolis
+from ptainfer.inference.mcmc import effort, metropolis
 from ptainfer.inference.mcmc.sweep import Plan
 from ptainfer.inference.posterior.draws import read_draws
 from ptainfer.likelihoods.marginal import likelihood
@@ -128,6 +128,9 @@ def draws(problem, variant):
         if variant == "guided":  # by a guide so poor that the exact likelihood must correct it
             patch.setattr(likelihood, "FEWEST_WEIGHTS", 0)
             patch.setattr(Coupling, "rough_log_integral", lambda self: 0.6 * self.log_integral())
+        if variant == "reviewed":  # all that the proposals know, they learnt from the draws themselves
+            patch.setattr(effort, "LAGGING", 0.5)
+            return read_draws(pt.sample(problem(), 1600, warmup=0, progress=False), problem())
         if variant == "many":
             return read_draws(as_on_a_gpu(problem(), patch), problem())
         sampler, count = ("nuts", 1500) if variant == "nuts" else ("auto", 1000)
@@ -200,7 +203,7 @@ def against_nuts(variant):
     [(each, variant) for each in (against_the_prior, against_quadrature) for variant in ("auto", "nuts")]
     + [(against_nuts, "auto"), (white_against_quadrature, "auto"), (against_quadrature, "many")]
     + [(bins_against_quadrature, "auto"), (delay_against_quadrature, "auto")]
-    + [(pattern_against_quadrature, "guided")],
+    + [(pattern_against_quadrature, "guided"), (against_quadrature, "reviewed")],
 )
 def test_the_sampler_is_exact(comparison, variant):
     assert comparison(variant) < LIMIT

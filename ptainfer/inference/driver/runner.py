@@ -20,6 +20,7 @@ from ptainfer.runtime.stopping import Terminated
 
 Report = Callable[[str, int, int], None]  # stage, draws done, draws wanted
 SAVE_SECONDS = 2.0  # the least time between checkpoints
+FIRST_REVIEW = 200  # draws; each later review of the tuning comes after twice as many
 
 
 class Runner:
@@ -48,7 +49,7 @@ class Runner:
         sampler, run, warmup = self.chains.sampler, self.run, self.settings["warmup"]
         for end in sorted({round(fraction * warmup) for fraction in sampler.windows}):
             if run.done < end:
-                self._advance(end, "warmup")
+                self._advance(end, "warmup", warmup)
                 run.tuning = sampler.retune(run.tuning, run.records(), self.settings["seed"], end == warmup)
                 run.states, run.pieces = sampler.share(run.states) if end == warmup else run.states, []
                 self._tick("warmup")
@@ -56,15 +57,21 @@ class Runner:
 
     def draw(self, count: int) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """The variables and sample statistics of the first `count` draws, making any that are lacking."""
-        self._advance(self.settings["warmup"] + count, "sampling")
+        run, warmup, review = self.run, self.settings["warmup"], FIRST_REVIEW
+        while review <= count:
+            if self.drawn < review:
+                self._advance(warmup + review, "sampling", count)
+                run.tuning = self.chains.sampler.review(run.tuning, run.records(), self.settings["seed"])
+            review *= 2
+        self._advance(warmup + count, "sampling", count)
         self._save()
-        statistics = {name: values[:, :count] for name, values in self.run.records().items()}
+        statistics = {name: values[:, :count] for name, values in run.records().items()}
         return self.chains.sampler.variables(statistics), statistics
 
-    def _advance(self, end: int, stage: str) -> None:
-        run, warmup = self.run, self.settings["warmup"]
+    def _advance(self, end: int, stage: str, total: int) -> None:
+        run = self.run
         while run.done < end:
-            self.report(stage, *((run.done, warmup) if stage == "warmup" else (self.drawn, end - warmup)))
+            self.report(stage, run.done if stage == "warmup" else self.drawn, total)
             if (stop := must_stop()) or time.perf_counter() > self._next_save:
                 self._save()
             if stop:

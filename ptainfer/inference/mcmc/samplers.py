@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -47,6 +48,10 @@ class Sampler(ABC):
 
     def retune(self, tuning: Any, window: Records, seed: int, last: bool) -> Any:
         """The tuning after a window of warm-up."""
+        return tuning
+
+    def review(self, tuning: Any, draws: Records, seed: int) -> Any:
+        """The tuning for further draws, given all so far. To those, these are a longer warm-up."""
         return tuning
 
     def vectorise(self) -> None:  # noqa: B027
@@ -143,9 +148,7 @@ class AutoSampler(Sampler):
         if anchors.size and np.isnan(anchors).all():
             anchors = tempering.anchors(self.data, visited[0, -1, -1], stock, seed)
         settled = visited[:, draws // (8 if draws > 30 else 2) :].reshape(chains, -1, size)
-        points = settled.reshape(-1, size)
-        points = points[:: len(points) // MOST_FITTED + 1]
-        proposals = self._fit(points, stock, anchors)
+        proposals = self._fit(_some(settled), stock, anchors)
         spent, rounds = effort.by_need(self.data, tuning.effort, settled, self.kernel.gradient, last)
         walk = WALK if last or draws > 30 else 0.4
         return Tuning(
@@ -155,6 +158,17 @@ class AutoSampler(Sampler):
             np.asarray(walk),
             tuning.scale,
             anchors,
+        )
+
+    def review(self, tuning: Tuning, draws: Records, seed: int) -> Tuning:
+        """A mode that warm-up never met holds a chain for long, until the proposals are fitted to it too."""
+        times = effort.autocorrelation(draws["x"], self.kernel.gradient)
+        if times.max() < effort.LAGGING:
+            return tuning
+        points = np.asarray(jax.jit(jax.vmap(self.model.prior.unconstrain))(_some(draws["x"])))
+        return tuning._replace(
+            proposals=self._fit(points[np.isfinite(points).all(axis=1)], self._stock(seed), tuning.anchors),
+            effort=effort.raised(self.data, tuning.effort, times),
         )
 
     def vectorise(self) -> None:
@@ -201,3 +215,9 @@ class AutoSampler(Sampler):
             if state.nuts is None
             else self.kernel.nuts.statistics(state.nuts)
         )
+
+
+def _some(chains: np.ndarray) -> np.ndarray:
+    """Evenly spaced points of the chains, end to end."""
+    points = np.concatenate(chains)
+    return points[:: len(points) // MOST_FITTED + 1]
