@@ -15,7 +15,7 @@ def main():
     noise = pt.read_noise_model(DATA / "epta_noise" / "DR2new", pulsars)
     model = pt.presets.epta(pulsars, noise, published=True, background=None)
     for seed in range(1 if quick else 5):
-        draws = pt.sample(model, 20 if quick else 400, seed=seed, progress=False)["posterior"]
+        draws = pt.sample(model, 20 if quick else 3000, seed=seed, progress=False)["posterior"]
         flat_dm = (draws[f"{NAME}_dm_gp_gamma"] < draws[f"{NAME}_red_noise_gamma"]).values
         share, size = flat_dm.mean(), bulk_ess(flat_dm[..., None].astype(float))[0]
         rows.append([seed, share, np.sqrt(share * (1 - share) / size)])
