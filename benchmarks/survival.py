@@ -11,6 +11,7 @@ import os
 import signal
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,6 @@ import numpy as np
 
 import ptainfer as pt
 from benchmarks.common import parser, print_table
-from ptainfer.errors import collecting
 from ptainfer.runtime import settings, stopping
 
 WARMUP, DRAWS = 1000, 1500
@@ -32,13 +32,9 @@ def work(folder: Path, name: str, cores: int) -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     os.environ["PTAINFER_CORES"] = str(cores)
     jax.config.update("jax_num_cpu_devices", settings.cpu_devices(cores))
-    with collecting(muted=True) as cautions:
-        try:
-            with stopping.watch():
-                sample(folder, name)
-        finally:
-            with folder.with_suffix(".log").open("a") as log:
-                print(*cautions, file=log)
+    with folder.with_suffix(".log").open("a") as log, stopping.watch():
+        warnings.showwarning = lambda message, *_: print(message, file=log, flush=True)  # a kill may follow
+        sample(folder, name)
 
 
 def sample(folder: Path, name: str) -> None:
