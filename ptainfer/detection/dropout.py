@@ -188,7 +188,7 @@ def _predict(likelihood: MarginalLikelihood, x: Point) -> Prediction | None:
 def _proposals(pools: _Pools, points: np.ndarray, rng: np.random.Generator) -> mixture.Mixture:
     """Fitted to the pulsars' noise as sampled, and as it would be without the process."""
     prior, owner, index = pools.target.prior, pools.target.owner, pools.slot.index
-    sampled, stock = np.asarray(jax.jit(jax.vmap(prior.unconstrain))(points)), prior_draws(prior, 0)
+    sampled, stock = np.asarray(prior.unconstrain_each(points)), prior_draws(prior, 0)
     proposals, prediction = mixture.fit(sampled, stock, index), _predict(pools.target.likelihood, points[-1])
     for _ in range(MOST_TRIALS if np.any(index < prior.size) else 0):
         trials = [

@@ -220,7 +220,7 @@ def _evidence(model: Model, source: Source, most: int, seed: list[int]) -> Evide
     posterior = source() if callable(source) else source
     model = model.as_stored(description(posterior))
     points = read_draws(posterior, model, least=2 * FEWEST_DRAWS)
-    u = np.reshape(_unconstrained(model.prior, np.concatenate(points)), points.shape)
+    u = np.reshape(model.prior.unconstrain_each(np.concatenate(points)), points.shape)
     if not (np.isfinite(u).all() and np.ptp(u, axis=1).all()):
         raise InputError(
             "The posterior has a chain that never moves, or draws outside the priors. Sample again."
@@ -237,11 +237,6 @@ def _evidence(model: Model, source: Source, most: int, seed: list[int]) -> Evide
     found = bridge(own - (level := np.median(own)), other - level)
     doubt = " ".join(filter(None, [found.doubt, inherited_doubt(posterior, model)]))
     return Evidence(float(found.log_value + level), found.log_error, own.size, found.effective_size, doubt)
-
-
-@partial(jax.jit, static_argnums=0)
-def _unconstrained(prior: Prior, x: np.ndarray) -> Array:
-    return jax.vmap(prior.unconstrain)(x)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -320,11 +315,11 @@ def _check_comparable(model: Model, other: Model) -> None:
         if not isinstance(each, Model):
             raise InputError("bayes_factor: give the two models first, and their posteriors by keyword.")
         each.require_gaussian("a Bayes factor")
-    first, second = model.describe(), other.describe()
     if data_hashes(model.pulsars) != data_hashes(other.pulsars):
         raise InputError("The two models are of different data. Build both from the same pulsars.")
     timing = [
-        [text for text in each["signals"] if text.startswith("TimingModel")] for each in (first, second)
+        sorted(text for text in map(repr, each.signals) if text.startswith("TimingModel"))
+        for each in (model, other)
     ]
     if timing[0] != timing[1]:
         raise InputError("The two models differ in their TimingModel, so they cannot be compared. Use one.")

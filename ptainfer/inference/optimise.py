@@ -80,7 +80,7 @@ def fit_map(model: Model, *, starts: int = 4, seed: int = 0, steps: int = 1000) 
         x = np.asarray(model.prior.constrain(u))
         low, high = model.prior.bounds()
         scale = np.where(
-            np.isfinite(high - low), high - low, np.std(jax.vmap(model.prior.constrain)(search.stock), 0)
+            model.prior.bounded, high - low, np.std(jax.vmap(model.prior.constrain)(search.stock), 0)
         )
         at_bound = np.minimum(x - low, high - x) < NEAR_BOUND * scale
         covariance, gain, vague = _laplace(search, u, at_bound)
@@ -116,7 +116,7 @@ def _falling_away(model: Model, x: np.ndarray, entries: np.ndarray) -> dict[int,
     """For entries at a bound, quantiles of the exponential density that has the likelihood's slope there."""
     (low, high), top = model.prior.bounds(), float(model.log_likelihood(model.unpack(x)))
     levels, found = (np.arange(100) + 0.5) / 100, {}
-    for i in entries[np.isfinite(high - low)[entries]]:
+    for i in entries[model.prior.bounded[entries]]:
         edge, far = (low[i], high[i]) if x[i] - low[i] < high[i] - x[i] else (high[i], low[i])
         inside = x + NEAR_BOUND * (far - edge) * (np.arange(len(x)) == i)
         if (rate := (top - float(model.log_likelihood(model.unpack(inside)))) / NEAR_BOUND) > 0:
@@ -126,8 +126,7 @@ def _falling_away(model: Model, x: np.ndarray, entries: np.ndarray) -> dict[int,
 
 def _ascend(search: Search, steps: int) -> tuple[Position, float]:
     """Climb, then step back from the bounds, probe for higher ground and climb again, while that gains."""
-    low, high = search.model.prior.bounds()
-    limit = np.where(np.isfinite(high - low), 5.0, np.inf)
+    limit = np.where(search.model.prior.bounded, 5.0, np.inf)
     best = search.climb(search.scatter(), steps, 1e-3, correlated=False)
     for _ in range(4):
         again = search.climb(search.probe(np.clip(best[0], -limit, limit), 24), steps, 1e-4, correlated=False)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -131,6 +132,11 @@ class Prior:
             x = self._members.redrawn(np.asarray(jax.vmap(self.constrain)(u)), rng)
             u = np.array(jax.vmap(self.unconstrain)(x))
         return u
+
+    @partial(jax.jit, static_argnums=0)
+    def unconstrain_each(self, points: np.ndarray) -> Array:
+        """`unconstrain` for each row, compiled once."""
+        return jax.vmap(self.unconstrain)(points)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest value of each entry of x, which may be infinite."""

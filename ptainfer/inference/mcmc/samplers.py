@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -165,7 +164,7 @@ class AutoSampler(Sampler):
         times = effort.autocorrelation(draws["x"], self.kernel.gradient)
         if times.max() < effort.LAGGING:
             return tuning
-        points = np.asarray(jax.jit(jax.vmap(self.model.prior.unconstrain))(_some(draws["x"])))
+        points = np.asarray(self.model.prior.unconstrain_each(_some(draws["x"])))
         return tuning._replace(
             proposals=self._fit(points[np.isfinite(points).all(axis=1)], self._stock(seed), tuning.anchors),
             effort=effort.raised(self.data, tuning.effort, times),
